@@ -1,0 +1,1 @@
+"""Bayesian linear-response parameter estimation under model error."""

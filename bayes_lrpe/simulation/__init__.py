@@ -1,0 +1,1 @@
+"""Random numbers, integrators and ensembles."""
