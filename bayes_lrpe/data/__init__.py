@@ -1,0 +1,5 @@
+"""Evenly sampled time series, and the readers that make them from files."""
+
+from bayes_lrpe.data.trajectory import Trajectory
+
+__all__ = ["Trajectory"]
