@@ -143,7 +143,8 @@ def _run(
     block = size // (record.shape[2] // 2)
     flat = states.reshape(n_states, 2, size)
     forces = np.empty((n_states, size), states.dtype)
-    ring, near, far = np.empty((3, size + 4 * lanes), states.dtype)
+    work = np.empty((3, size + 4 * lanes), states.dtype)
+    ring, near, far = work[0], work[1], work[2]  # unpacking `work` would hide that its rows are contiguous
     normals = np.empty(-(-size // BLOCK) * BLOCK, np.float32)
     for state in range(n_states):
         _find_forces(flat[state, 0], forces[state], ring, near, far, lanes, spacing)
