@@ -1,0 +1,110 @@
+"""Make angles continuous where they were wrapped at a periodic boundary."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bayes_lrpe.data.block import warn
+from bayes_lrpe.data.trajectory import Array, row_chunks
+
+_USUAL_RANGES = ((-np.pi, np.pi), (0.0, 2 * np.pi), (-180.0, 180.0), (0.0, 360.0))
+_BINS = 3600
+
+
+def make_continuous(
+    runs: list[Array], names: list[str], periods: Mapping[str, float | None], label: str
+) -> list[Array]:
+    """Return `runs` with no jumps at periodic boundaries; they are copied only if a column changes.
+
+    `periods` holds the declared periods, and None for a column that is to be left alone. Any other
+    column is tested for wrapping in one of the usual ranges.
+    """
+    copied = False
+    for position, (low, high) in enumerate(_extremes(runs).T.tolist()):
+        name = names[position]
+        if not 0 < high - low < np.inf:
+            continue
+        angles = [run[:, position] for run in runs]
+        period = periods[name] if name in periods else _evident_period(angles, low, high)
+        if period is None or high - low <= period / 2:
+            continue
+        if name not in periods:
+            warn(
+                f"{label}: column {name!r} jumps like an angle that wraps with period {period:.6g}, and is "
+                f"read as one. Confirm that with periods={{{name!r}: {period:.9g}}}, or keep the jumps with "
+                f"periods={{{name!r}: None}}."
+            )
+        mended = _mend(angles, period, f"{label}: the angle {name!r}")
+        if mended is not None:
+            if not copied:
+                runs, copied = [np.array(run) for run in runs], True
+            for run, column in zip(runs, mended, strict=True):
+                run[:, position] = column
+    return runs
+
+
+def _extremes(runs: list[Array]) -> Array:
+    """Return the least and the greatest value of each column, with shape (2, column)."""
+    extremes = np.full((2, runs[0].shape[1]), np.nan)
+    for run in runs:
+        for _, chunk in row_chunks(run):
+            # NumPy reduces long rows much faster than short ones.
+            columns = np.ascontiguousarray(chunk.T) if chunk.shape[1] < 16 else chunk.T
+            extremes[0] = np.fmin(extremes[0], np.fmin.reduce(columns, axis=1))
+            extremes[1] = np.fmax(extremes[1], np.fmax.reduce(columns, axis=1))
+    return extremes
+
+
+def _step_sizes(angles: list[Array]) -> Iterator[Array]:
+    for column in angles:
+        for start, chunk in row_chunks(column[1:]):
+            yield np.abs(chunk - column[start : start + len(chunk)])
+
+
+def _count_jumps(angles: list[Array], size: float) -> int:
+    return sum(int(np.count_nonzero(steps > size)) for steps in _step_sizes(angles))
+
+
+def _evident_period(angles: list[Array], low: float, high: float) -> float | None:
+    """Recognise a column that fills a usual range to both ends, and jumps between them but not halfway."""
+    for start, stop in _USUAL_RANGES:
+        period = stop - start
+        if all(-1e-3 * period <= margin <= 0.05 * period for margin in (low - start, stop - high)):
+            across = _count_jumps(angles, 0.7 * period)
+            if _count_jumps(angles, 0.4 * period) - across < 0.25 * across:
+                return period
+    return None
+
+
+def _mend(angles: list[Array], period: float, subject: str) -> list[Array] | None:
+    """Move the cut to where there are no data, or else unwrap. Return None if all is well as it is."""
+    cut, width = _widest_empty_arc(angles, period)
+    turns = [np.floor((column - cut) / period) for column in angles]
+    every = np.concatenate(turns)
+    most = np.nanquantile(every, 0.5, method="lower")
+    moved = [column - period * (turn - most) for column, turn in zip(angles, turns, strict=True)]
+    if width and not _count_jumps(moved, period / 2):
+        return moved if np.nanmin(every) < np.nanmax(every) else None
+    if not _count_jumps(angles, period / 2):
+        return None
+    if width >= period / 3:
+        return moved
+    warn(
+        f"{subject} winds around its period of {period:.6g}, so it was unwrapped. It is no longer confined: "
+        "fit it as a free particle, or fit a stretch that stays in one well."
+    )
+    for column in moved:
+        present = ~np.isnan(column)
+        column[present] = np.unwrap(column[present].astype(np.float64), period=period)
+    return moved
+
+
+def _widest_empty_arc(angles: list[Array], period: float) -> tuple[float, float]:
+    """Return the middle and the width of the widest arc that holds no sample."""
+    occupied = np.zeros(_BINS, dtype=bool)
+    for column in angles:
+        occupied[np.floor(column[~np.isnan(column)] % period / period * _BINS).astype(int) % _BINS] = True
+    bins = np.flatnonzero(occupied)
+    empty = np.diff(bins, append=bins[0] + _BINS) - 1
+    widest = empty.argmax()
+    return float(bins[widest] + 1 + empty[widest] / 2) * period / _BINS, float(empty[widest]) * period / _BINS
