@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -10,10 +11,7 @@ from numba import njit
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
-
-_LANES = 64
-_GROUP = 4  # the products that one pass adds to a mode's sum
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+from bayes_lrpe.systems.lanes import LANES, load, store
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +49,7 @@ class KuramotoSivashinsky(EnsembleSystem):
     step: float = 0.1
     dt: float = 0.1
 
-    _LANES = _LANES
+    _LANES = LANES
     _DEFAULT_PATHS = 2**16
 
     def __post_init__(self) -> None:
@@ -109,7 +107,7 @@ class KuramotoSivashinsky(EnsembleSystem):
     def _initial_state(self, rng: np.random.Generator, n_replicas: int) -> np.ndarray:
         """Return a small disturbance of the unstable modes, of shape (variable, replica)."""
         unstable = np.repeat(self._wavenumbers < 1, 2)[:, None]
-        return 0.1 * unstable * rng.normal(size=(len(unstable), _LANES))
+        return 0.1 * unstable * rng.normal(size=(len(unstable), LANES))
 
     def _integrate(self, states: np.ndarray, key: np.uint64, stops: np.ndarray, drive: Drive) -> np.ndarray:
         real = states.dtype.type
@@ -127,9 +125,9 @@ class KuramotoSivashinsky(EnsembleSystem):
         return np.concatenate([record[:-1, : 2 * self.n_modes], g.real, g.imag], axis=1)
 
 
-@njit(cache=True, nogil=True, **_OPTIONS)
+@njit(cache=True, nogil=True)
 def _run(
-    u: np.ndarray,
+    state: np.ndarray,
     stops: np.ndarray,
     weights: np.ndarray,
     wavenumbers: np.ndarray,
@@ -137,27 +135,40 @@ def _run(
     forces: np.ndarray,
     record: np.ndarray,
 ) -> None:
-    """Integrate `u`, of shape (variable, replica), with `forces` given at every half step."""
-    n_variables = len(u)
-    stage, last, drift, change = np.empty((4, n_variables, _LANES), u.dtype)
-    spectrum = np.zeros(2 * (n_variables + 1 + 2 * _GROUP) * _LANES, u.dtype)
+    """Integrate `state`, of shape (variable, replica), with `forces` given at every half step."""
+    work = _aligned_copies(state, 5)
+    u, stage, last, drift, change = work[0], work[1], work[2], work[3], work[4]
     done = 0
     for stop in range(len(stops)):
         for step in range(done, stops[stop]):
             for number in range(4):
-                _advection(stage if number else u, wavenumbers, spectrum, drift)
+                _advection(stage if number else u, wavenumbers, drift)
                 for force, target in enumerate(targets):
-                    value = u.dtype.type(forces[2 * step + (number + 1) // 2, force])
-                    for lane in range(_LANES):
-                        drift[target, lane] += value
+                    store(drift, target, forces[2 * step + (number + 1) // 2, force] + load(drift, target))
                 _next_stage(number, weights, u, drift, stage, last, change)
         done = stops[stop]
-        for row in range(n_variables):
-            for lane in range(_LANES):
-                record[stop, row, lane] = u[row, lane]
+        _copy(u, record[stop])
+    _copy(u, state)
 
 
-@njit(forceinline=True, **_OPTIONS)
+@njit(forceinline=True)
+def _aligned_copies(state: np.ndarray, count: int) -> np.ndarray:
+    """Stack copies of `state` from the start of a cache line, so that no load straddles two."""
+    buffer = np.empty(count * state.size + 64, state.dtype)
+    start = (64 - np.intp(buffer.ctypes.data) % 64) // state.itemsize
+    copies = buffer[start : start + count * state.size].reshape(count, len(state), LANES)
+    for number in range(count):
+        _copy(state, copies[number])
+    return copies
+
+
+@njit(forceinline=True)
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for row in range(len(source)):
+        store(target, row, load(source, row))
+
+
+@njit(forceinline=True)
 def _next_stage(
     number: int,
     weights: np.ndarray,
@@ -169,62 +180,44 @@ def _next_stage(
 ) -> None:
     """Use the drift at one stage of ETDRK4: add it to the step's `change`, and set the next `stage`.
 
-    `last` collects the part of the last stage that the first one determines.
+    `last` holds the part of the last stage that the first one determines.
     """
     for i in range(len(u)):
         whole, half, gain = weights[0, i], weights[1, i], weights[2, i]
-        weight = weights[3 + (number + 1) // 2, i]
-        if number == 0:
-            for j in range(_LANES):
-                start, slope = u[i, j], drift[i, j]
-                stage[i, j] = middle = start + half * start + gain * slope
-                last[i, j] = middle + half * middle - gain * slope
-                change[i, j] = whole * start + weight * slope
-        elif number == 1:
-            for j in range(_LANES):
-                stage[i, j] = u[i, j] + half * u[i, j] + gain * drift[i, j]
-                change[i, j] += weight * drift[i, j]
+        start, slope = load(u, i), load(drift, i)
+        earlier = load(change, i) if number else whole * start
+        total = earlier + weights[3 + (number + 1) // 2, i] * slope
+        store(change, i, total)
+        if number < 2:
+            middle = start + half * start + gain * slope
+            store(stage, i, middle)
+            if number == 0:
+                store(last, i, middle + half * middle - gain * slope)
         elif number == 2:
-            for j in range(_LANES):
-                stage[i, j] = last[i, j] + (gain + gain) * drift[i, j]
-                change[i, j] += weight * drift[i, j]
+            store(stage, i, load(last, i) + 2.0 * gain * slope)
         else:
-            for j in range(_LANES):
-                u[i, j] += change[i, j] + weight * drift[i, j]
+            store(u, i, start + total)
 
 
-@njit(forceinline=True, **_OPTIONS)
-def _advection(u: np.ndarray, wavenumbers: np.ndarray, spectrum: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to −(i qₖ / 2) Σₗ uₗ uₖ₋ₗ, taking each pair of modes once.
-
-    `spectrum` receives the modes from −M to M, flattened from (mode, part, replica). It is padded with
-    zeros, so that the last group of products needs no special case.
-    """
+@njit(forceinline=True)
+def _advection(u: np.ndarray, wavenumbers: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to −i qₖ (½ Σₗ uₗ uₖ₋ₗ), taking each pair of modes once."""
     n_modes = len(wavenumbers)
-    zero = n_modes + _GROUP  # the place of u₀
-    half = u.dtype.type(0.5)
-    # Unsigned indices spare numba's test for negative ones, which would stop the vectoriser.
-    imaginary, stride = np.uint64(_LANES), np.uint64(2 * _LANES)
     for k in range(1, n_modes + 1):
-        plus, minus = np.uint64(zero + k) * stride, np.uint64(zero - k) * stride
-        for j in range(imaginary):
-            x, y = u[2 * k - 2, j], u[2 * k - 1, j]
-            spectrum[plus + j], spectrum[plus + imaginary + j] = x, y
-            spectrum[minus + j], spectrum[minus + imaginary + j] = x, -y
+        # Four sums, of re·re, im·im, re·im and im·re, because each addition waits for the one before it.
+        a, b = _mode(u, (k + 1) // 2)
+        weight = 0.0 if k % 2 else 0.5
+        rr, ii, ri, ir = weight * a * a, weight * b * b, weight * a * b, weight * b * a
+        for mode in range(1, (k + 1) // 2):
+            (a, b), (c, d) = _mode(u, mode), _mode(u, k - mode)
+            rr, ii, ri, ir = rr + a * c, ii + b * d, ri + a * d, ir + b * c
+        for mode in range(1, n_modes - k + 1):  # the mode's negative, which is its conjugate
+            (a, b), (c, d) = _mode(u, mode), _mode(u, k + mode)
+            rr, ii, ri, ir = rr + a * c, ii - b * d, ri + a * d, ir - b * c
+        store(out, 2 * k - 2, wavenumbers[k - 1] * (ri + ir))
+        store(out, 2 * k - 1, wavenumbers[k - 1] * (ii - rr))
 
-    for k in range(1, n_modes + 1):
-        q = wavenumbers[k - 1]
-        middle = np.uint64(zero + (0 if k % 2 else k // 2)) * stride
-        for j in range(imaginary):
-            x, y = spectrum[middle + j], spectrum[middle + imaginary + j]
-            out[2 * k - 2, j], out[2 * k - 1, j] = q * x * y, half * q * (y * y - x * x)
-        for mode in range(k // 2 + 1, n_modes + 1, _GROUP):
-            upper, lower = np.uint64(zero + mode) * stride, np.uint64(zero + k - mode) * stride
-            for j in range(imaginary):
-                re = im = u.dtype.type(0)
-                for member in range(np.uint64(_GROUP)):
-                    a, b = upper + member * stride + j, lower - member * stride + j
-                    re = re + spectrum[a] * spectrum[b] - spectrum[a + imaginary] * spectrum[b + imaginary]
-                    im = im + spectrum[a] * spectrum[b + imaginary] + spectrum[a + imaginary] * spectrum[b]
-                out[2 * k - 2, j] += q * im
-                out[2 * k - 1, j] -= q * re
+
+@njit(forceinline=True)
+def _mode(u: np.ndarray, k: int) -> tuple[Any, Any]:
+    return load(u, 2 * k - 2), load(u, 2 * k - 1)
