@@ -27,7 +27,7 @@ DATE_LIKE = re.compile(
     r"|(\d\d?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d",
     re.IGNORECASE,
 )
-_MEANT_AS_NUMBER = re.compile(r"\W{0,3}\d")
+_MEANT_AS_NUMBER = re.compile(r"\W{0,3}\d[\d\W]*([eE][-+]?\d+|[^\W\d]{1,3})?")
 
 
 @dataclass
@@ -102,7 +102,8 @@ class Block:
             return False
         cells = as_text(column).dropna()
         sample = cells.iloc[:: max(1, len(cells) // 200)]
-        return any(_MEANT_AS_NUMBER.match(cell) and not DATE_LIKE.match(cell) for cell in sample)
+        count = sum(bool(_MEANT_AS_NUMBER.fullmatch(cell)) and not DATE_LIKE.match(cell) for cell in sample)
+        return count > len(sample) / 4
 
     def numbers(self, name: str) -> Array:
         """Return a column as floats, or name the first cell that is not a number."""

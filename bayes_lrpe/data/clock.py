@@ -107,8 +107,7 @@ def _read(blocks: list[Block], name: str) -> Clock:
 
 def _increases(clock: Clock, block: Block, *, alone: bool) -> bool:
     """Tell whether a column runs forward, apart from restarts. Refuse one that only runs backward."""
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(np.concatenate([times[:_ROWS_TO_JUDGE] for times in clock.times]))
+    steps = np.diff(np.concatenate([times[:_ROWS_TO_JUDGE] for times in clock.times]))
     forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if alone and backward > 1 and not forward and time_kind(clock.name) != "T":
         raise DataError(
@@ -179,8 +178,7 @@ def _in_months(clock: Clock, day: float | None) -> Clock:
         day = dates.DAY
     elif day is None:
         # Plain numbers are days only if they show a February among the longer months.
-        with np.errstate(invalid="ignore"):
-            steps = np.diff(clock.times[0][:40])
+        steps = np.diff(clock.times[0][:40])
         if clock.exact or not (np.isin(steps, (28, 29, 29.5)).any() and (steps == 31).any()):
             return clock
     days = np.concatenate(clock.times).astype(np.float64) / (day or 1.0)

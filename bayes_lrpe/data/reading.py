@@ -95,7 +95,8 @@ def read_trajectory(
     records = []
     for source in sources:
         blocks = read_blocks(source, wanted, time, decimal)
-        records.append(_read_record(_choose_blocks(blocks, block, wanted), wanted, dt, time))
+        with np.errstate(over="ignore", invalid="ignore"):  # A damaged time is refused with its line.
+            records.append(_read_record(_choose_blocks(blocks, block, wanted), wanted, dt, time))
     first = records[0]
     runs = [run for record in records for run in _in_order(record, first)]
     dt, unit = _common_dt(records, dt)
@@ -200,10 +201,9 @@ def _check_first_column(block: Block, wanted: list[Column] | None, dt: float | N
     column, last = block.columns[0], block.columns[-1]
     if len(column) < 10 or column.dtype.kind not in "fiu" or last.dtype.kind not in "fiu":
         return
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(column[:1000].astype(np.float64))
-        usual = np.median(steps)
-        rises = np.mean(np.abs(steps - usual) < 0.05 * usual) > 0.8
+    steps = np.diff(column[:1000].astype(np.float64))
+    usual = np.median(steps)
+    rises = np.mean(np.abs(steps - usual) < 0.05 * usual) > 0.8
     if not rises or not (last[:1000][1:] < last[:1000][:-1]).any():
         return
     problem = f"{block.label}: column 0, {block.names[0]!r}, rises like a time but is not named as one"

@@ -50,18 +50,24 @@ def find_spacing(times: Array, where: Callable[[int], str], *, exact: bool, hint
     steps = np.diff(times)
     if not steps.any():
         raise _uneven(where(1), "the time does not advance")
-    usual = float(np.quantile(steps[steps > 0], 0.25, method="lower"))
-    usual = float(np.median(steps[(steps > 0) & (steps < 1.5 * usual)]))
+    forward = steps[steps > 0]
+    forward = forward[:: len(forward) // 20_000 | 1]
+    usual = float(np.median(forward[forward < 1.4 * np.quantile(forward, 0.25, method="lower")]))
     ratios = steps / usual
-    regular = np.abs(ratios - 1) <= _JITTER
+    regular = (ratios >= 1 - _JITTER) & (ratios <= 1 + _JITTER)
     if regular.all():
         return _steady(times, ~regular, where)
 
-    grain = _grain(times, exact)
-    rounded = _undo_rounding(times, steps, grain)
     odd = ~regular & (ratios > 0) & (ratios < 1.5)
-    if rounded is not None and (odd.any() or _prefer_rounding(rounded, ratios, grain, usual, where, hint)):
-        return rounded
+    unusual = ratios[~regular]
+    whole = (np.abs(unusual - np.rint(unusual)) <= _JITTER).all() and not odd.any()
+    if not (whole and unusual.all()) or _grain(times[:: len(times) // 5000 | 1], exact).max() > 0.9 * usual:
+        grain = _grain(times, exact)
+        rounded = _undo_rounding(times, steps, grain)
+        if rounded is None:
+            _check_hidden_gaps(times, ratios, grain / usual, where, confirmed=_confirms(hint, usual))
+        elif not whole or _prefer_rounding(rounded, ratios, grain, usual, where, hint):
+            return rounded
 
     # Programs write the first and the last step of a run whatever their stride.
     first, last = (int(odd[end] and ratios[end] < 1 and len(steps) > 3) for end in (0, -1))
@@ -69,7 +75,7 @@ def find_spacing(times: Array, where: Callable[[int], str], *, exact: bool, hint
     _check_gaps(times, ratios, odd, where)
     if (repeats := np.flatnonzero(steps == 0)).size:
         warn(
-            f"{where(repeats[0] + 1)}: the time repeats that of the row before ({repeats.size} such rows "
+            f"{where(repeats[0] + 1)}: the time repeats that of the row before ({repeats.size} "
             "in all). The later row is used."
         )
     found = _steady(times, ~regular, where)
@@ -94,6 +100,31 @@ def _uneven(where: str, cause: str) -> DataError:
     return DataError(
         f"{where}: the sampling is uneven: {cause}. Use an evenly sampled part of the record. If only the "
         "time stamps are at fault, pass time=False with dt and columns."
+    )
+
+
+def _confirms(hint: float | None, step: float) -> bool:
+    return hint is not None and abs(hint - step) < 1e-6 * step
+
+
+def _check_hidden_gaps(
+    times: Array, ratios: Array, grain: Array, where: Callable[[int], str], *, confirmed: bool
+) -> None:
+    """Refuse times that look rounded but fit no even grid: frames are missing, and it is not clear which."""
+    intervals = np.diff(np.flatnonzero(np.abs(ratios - 2) < _JITTER))
+    patterned = False
+    if len(intervals) >= 8:  # Rounding skips a step at a steady rate, and lost frames come at random.
+        alike = np.convolve(np.bincount(intervals), np.ones(2 if np.median(intervals) < 5 else 3))
+        patterned = alike.max() >= 0.85 * len(intervals)
+    if grain.max() < 0.9 or not (np.mean(ratios == 0) > 0.1 or (patterned and not confirmed)):
+        return
+    # A lost frame lifts the mean of the times after it, relative to a straight line.
+    window = max(1, min(100, len(times) // 8))
+    sums = np.cumsum(np.r_[0, _fit_lines(times, np.zeros(len(ratios), dtype=bool))[1]])
+    lift = sums[2 * window :] - 2 * sums[window:-window] + sums[: -2 * window]
+    raise _uneven(
+        where(window + int(np.abs(lift).argmax())),
+        "rows are missing or repeated near here, and the times have too few digits to show which",
     )
 
 
@@ -138,7 +169,7 @@ def _prefer_rounding(
         return False
     if (grain[1:][repeats] > 1.2 * usual).any():
         return True
-    if unusual.sum() < _PATTERN and unusual.mean() < 0.3:
+    if unusual.sum() < _PATTERN:
         return False
     if hint is not None and abs(hint - rounded.step) < 0.2 * abs(usual - rounded.step):
         return True
@@ -152,9 +183,9 @@ def _prefer_rounding(
                 "different objects, separate them first."
             )
         return True
-    if hint is not None and abs(hint - usual) < 1e-6 * usual:
+    if _confirms(hint, usual):
         return False
-    if unusual.mean() < 0.15:
+    if unusual.mean() < 0.15 or usual == 1:
         warn(
             f"{first}: the time skips a step in a regular pattern, which is read as dropped frames. If the "
             f"times were only rounded, pass dt={rounded.step:.6g}; if frames were dropped, dt={usual:.6g}."

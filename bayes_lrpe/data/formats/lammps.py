@@ -11,7 +11,7 @@ from bayes_lrpe.data.formats.text import Text
 from bayes_lrpe.errors import DataError
 
 _SIGNS = (b"Per MPI rank memory", b"Memory usage per processor", b"\nLoop time of ")
-_VECTOR_HEADER = b"# TimeStep Number-of-rows\n"
+_VECTOR_HEADER = b"# TimeStep Number-of-rows"
 _MEMORY = re.compile(r"Per MPI rank memory|Memory usage per processor")
 _HEADER = re.compile(r"\s*Step(\s+[A-Za-z]\S*)+\s*")
 _END = re.compile(rb"\n(?:Loop time of |ERROR|LAMMPS \(|Per MPI rank memory|Memory usage per processor)")
@@ -110,7 +110,7 @@ def _from_yaml(body: bytes) -> tuple[list[str], bytes]:
 
 def _read_vectors(text: Text) -> Block:
     """Read ``fix ave/time ... mode vector``. Row i of the value v becomes the column "v[i]"."""
-    lines = text.lines(text.data.find(_VECTOR_HEADER) + len(_VECTOR_HEADER))
+    lines = text.lines(text.line_end(text.data.find(_VECTOR_HEADER)))
     values = next(lines, (0, ""))[1].split()[2:]
     records = ((at, line) for at, line in lines if line.strip() and not line.startswith("#"))
     names: list[str] = []

@@ -4,7 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -21,6 +24,7 @@ _COMMENT_LINE = re.compile(rf"\n[ \t]*{COMMENT}[^\n]*".encode())
 _COMMENT_TAIL = re.compile(rf"[ \t]{COMMENT}[^\n]*".encode())
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 
 @dataclass(frozen=True)
@@ -59,28 +63,15 @@ def parse_rows(body: bytes, label: str, line: int, names: list[str], dialect: Di
     blank = re.match(rb"(?:[ \t#]*\n)*" if dialect.separator != "\t" else rb"(?: *\n)*", body)
     if blank and blank.end():
         body, line = body[blank.end() :], line + blank[0].count(b"\n")
+    # pandas would take the surplus cells of the first row for an index.
+    (_, first), *others = islice(_records(body[: body.find(b"\n", 1 << 12) + 1 or None], dialect), 2)
+    if others or len(first) > width:
+        _check_row(first, f"{label}, line {line}", width)
     body = _without_bad_end(body, label, line, width, dialect)
     if not body:
         return Block(label, names, [])
-    # pandas would take the surplus cells of the first row for an index.
-    first = next(_records(body[: body.find(b"\n", 1 << 16) + 1 or None], dialect))
-    _check_row(first[1], f"{label}, line {line}", width)
     try:
-        frame = pd.read_csv(
-            io.BytesIO(body),
-            sep=dialect.separator or r"\s+",
-            decimal=dialect.decimal,
-            header=None,
-            names=range(width),
-            skipinitialspace=dialect.separator != "\t",
-            skip_blank_lines=False,
-            keep_default_na=False,
-            na_values=MISSING,
-            low_memory=False,
-            encoding_errors="replace",
-            # The default parser counts leading zeros among the 17 digits that it keeps.
-            float_precision="round_trip" if re.search(rb"[.,]0{8,}[1-9]", body[: 1 << 16]) else None,
-        )
+        frame = _parse(body, width, dialect, numeric=all(map(NUMBER.fullmatch, first)))
     except (pd.errors.ParserError, OverflowError) as error:
         for offset, cells in _records(body, dialect):
             _check_row(cells, f"{label}, line {line + offset}", width)
@@ -90,6 +81,31 @@ def parse_rows(body: bytes, label: str, line: int, names: list[str], dialect: Di
     if keep is not None:
         columns, offsets = [column[keep] for column in columns], offsets[keep]
     return Block(label, names, columns, lines=line + offsets, decimal=dialect.decimal)
+
+
+def _parse(body: bytes, width: int, dialect: Dialect, *, numeric: bool) -> pd.DataFrame:
+    """Return one row per line, blank ones too. Columns that do not parse as numbers stay text."""
+    head = body[: 1 << 16]
+    read = partial(
+        pd.read_csv,
+        sep=dialect.separator or r"\s+",
+        decimal=dialect.decimal,
+        header=None,
+        names=range(width),
+        skipinitialspace=dialect.separator != "\t" and (b" " in head or b'"' in body),
+        skip_blank_lines=False,
+        keep_default_na=False,
+        na_values=MISSING,
+        encoding_errors="replace",
+    )
+    # Old pandas counts leading zeros among the 17 digits that it keeps. When it parses in chunks, which
+    # is faster, it also overlooks surplus cells in the first row of a chunk.
+    if _OLD_PANDAS and re.search(rb"[.,]0{8,}[1-9]", head):
+        read = partial(read, float_precision="round_trip")
+    if numeric and not _OLD_PANDAS:
+        with suppress(ValueError):
+            return read(io.BytesIO(body), dtype=np.float64)
+    return read(io.BytesIO(body), low_memory=False)
 
 
 def _records(body: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:

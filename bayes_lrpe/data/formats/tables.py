@@ -15,6 +15,7 @@ _HEAD_LINES = 300
 _SAMPLE_LINES = 60
 _COMMENT = re.compile(rf"\s*(?:{COMMENT}|%|//)[#%!\s]*")
 _UNIT = re.compile(r"[(\[].*[)\]]|-?|[fpnuµμmck]?(s|m|V|A|N|g|Hz|Pa|K|J|rad)(/\w+)?|sec|deg|°C?|%|units?")
+_NOT_A_NAME = re.compile(r"(\w+ )?[-+]?\d+[.,]\d{2,}\S*|#[A-Z/0]+[!?]")
 _LAMMPS_TITLE = re.compile(r"# (Fix print output|Time-averaged data) for fix")
 
 Line = tuple[int, str]
@@ -35,16 +36,24 @@ def read(text: Text, decimal: str | None) -> list[Block]:
 
     marks = [header[1]] if header else []
     marks += [line for position, line in head if position < start and _LAMMPS_TITLE.match(line)]
-    repeats = [found + 1 for found in text.find_all(f"\n{marks[0]}\n".encode(), start)] if marks else []
+    repeats = _repeats(text, marks[0], start) if marks else []
     preamble = {line for position, line in head if position < start}
     blocks = []
     for begin, stop in pairwise([start, *repeats, len(text.data)]):
         begin = next((at for at, line in text.lines(begin) if line not in preamble or at >= stop), stop)
-        block = read_rows(text, begin, stop, names, dialect)
-        if header and not names[0]:
+        block = read_rows(text, begin, stop, [names[0] or "index", *names[1:]], dialect)
+        if not names[0]:
             block.index = block.names[0]
         blocks.append(block)
     return blocks
+
+
+def _repeats(text: Text, line: str, start: int) -> list[int]:
+    """Return the positions after `start` at which `line` comes again."""
+    # Looking for one byte is much faster, and settles it for a table that holds only numbers.
+    if any(text.data.find(byte, start) < 0 for byte in line.encode()):
+        return []
+    return [found + 1 for found in text.find_all(f"\n{line}\n".encode(), start)]
 
 
 def _head(text: Text) -> list[Line]:
@@ -162,7 +171,10 @@ def _find_header(
     while above and _is_damaged_row(above[-1][1], dialect, typed, width):
         start = above.pop()[0]
     quoted_labels = dialect.separator in (None, "\t") and line.startswith('"')
-    candidates = [(at, names) for at in above if (names := _as_names(at[1], dialect, width, quoted_labels))]
+    padded = typed[-1] > 0
+    candidates = [
+        (at, names) for at in above if (names := _as_names(at[1], dialect, width, quoted_labels, padded))
+    ]
     plain = [at for at in above if not _COMMENT.match(at[1])]
     if plain and all(at[0] < plain[-1][0] for at, _ in candidates):
         _check_title(text, plain[-1], dialect, width)
@@ -188,7 +200,11 @@ def _is_row(cells: list[str]) -> bool:
 def _is_damaged_row(line: str, dialect: Dialect, typed: list[int], width: int) -> bool:
     cells = [] if _COMMENT.match(line) else dialect.split(line)
     if len(cells) == width:
+        if any(map(time_kind, cells)):
+            return False
         cells = [cells[n] for n in typed]
+        if any(map(_NOT_A_NAME.fullmatch, cells)):
+            return True
     return bool(cells) and (_is_value(cells[0]) or 2 * sum(map(_is_value, cells)) > len(cells))
 
 
@@ -199,7 +215,7 @@ def _counts_columns(cells: list[str], rows: list[list[str]]) -> bool:
     return labels == list(map(str, range(len(labels)))) and (cells[0] == "" or len(labels) > 2) and fractions
 
 
-def _as_names(line: str, dialect: Dialect, width: int, quoted_labels: bool) -> list[str] | None:
+def _as_names(line: str, dialect: Dialect, width: int, quoted_labels: bool, padded: bool) -> list[str] | None:
     """Split a line into one name per column, if it can be."""
     comment = _COMMENT.match(line)
     line = line[comment.end() :] if comment else line
@@ -215,6 +231,8 @@ def _as_names(line: str, dialect: Dialect, width: int, quoted_labels: bool) -> l
     if quoted_labels:  # R writes no name for its column of row labels.
         splits.append(["", *splits[0]])
     for names in splits:
+        if padded and not any(names[1:]):
+            continue  # A spreadsheet pads a title with separators.
         if len(names) == width and not all(_is_value(name) or not name for name in names):
             return None if comment and any(name.endswith((":", "=")) for name in names) else names
     return None

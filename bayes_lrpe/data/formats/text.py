@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -69,6 +70,10 @@ def load_text(file: BufferedReader, label: str) -> Text:
             chunks.append(chunk)
             if len(chunk) == _CHUNK and b"\n" not in chunk and b"\r" not in chunk:
                 break  # The line is too long, as the check below will say: do not read on.
+            if stream is file and file.seekable():  # One read is faster than joining many.
+                file.seek(0)
+                chunks = [file.read(os.fstat(file.fileno()).st_size)]
+                break
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise DataError(f"{label}: the gzip file is cut short or damaged ({error}).") from error
     if not chunks:

@@ -1,0 +1,167 @@
+"""The columns of a trajectory that a fit uses, standardised and read in bounded chunks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.data.trajectory import Trajectory
+from bayes_lrpe.errors import DataError
+
+_CHUNK = 2**14
+
+
+class Channel(NamedTuple):
+    """A column, or its increments from one sample to the next."""
+
+    name: str
+    differenced: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Standardised units: row i is (channel i − location) / scale, and a unit of time is `dt`.
+
+    All fitting is done in these units, so metres and nanometres give the same answer. `low` and `high` are
+    each channel's extremes, in the data's units. `memory` is the longest correlation time, in samples.
+    """
+
+    channels: tuple[Channel, ...]
+    location: Array
+    scale: Array
+    low: Array
+    high: Array
+    dt: float
+    memory: int = 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The column behind each row."""
+        return tuple(channel.name for channel in self.channels)
+
+    def radius(self, rows: Sequence[int]) -> float:
+        """A distance from the origin, in the space of `rows`, just beyond the data."""
+        reach = np.maximum(self.high - self.location, self.location - self.low) / self.scale
+        return round(float(np.clip(1.05 * np.linalg.norm(reach[list(rows)]), 2.0, 12.0)), 6)
+
+
+class Chunk(NamedTuple):
+    """Standardised samples, and the pieces of runs that they hold.
+
+    Each piece is (start, number of its own samples, number of samples available from start). The extra
+    samples are there to be paired with its own at a lag. The pieces' own samples come first, and `own`
+    counts them.
+    """
+
+    z: Array
+    pieces: Array
+    own: int
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Runs of shape (time, column) seen through a frame. `sources` gives the column of each row."""
+
+    runs: Sequence[Array]
+    sources: tuple[int, ...]
+    frame: Frame
+
+    @classmethod
+    def of(cls, data: Trajectory, channels: Sequence[Channel]) -> "Record":
+        """Standardise each channel by its mean and standard deviation. A constant one is refused."""
+        sources = tuple(data.index(channel.name) for channel in channels)
+        shortest = 1 + any(channel.differenced for channel in channels)
+        runs = [run for run in data.segments_for(set(sources)) if len(run) >= shortest]
+        if not runs:
+            names = ", ".join(channel.name for channel in channels)
+            raise DataError(f"The record is too short: it has no complete samples of {names}.")
+        zeros, ones = np.zeros(len(sources)), np.ones(len(sources))
+        raw = cls(runs, sources, Frame(tuple(channels), zeros, ones, zeros, zeros, data.dt))
+        low, high = np.full(len(sources), np.inf), np.full(len(sources), -np.inf)
+        offset, unit = raw.read(0, 0, 1), None
+        sums = np.zeros((2, len(sources)))
+        for z, _, _ in raw.chunks(0, raw.n_samples):
+            low, high = np.minimum(low, z.min(axis=1)), np.maximum(high, z.max(axis=1))
+            if unit is None:  # squares of very small or large values would leave the range of floats
+                unit = np.where(np.maximum(high, -low) > 0, np.maximum(high, -low), 1.0)
+            z = (z - offset) / unit[:, None]
+            sums += z.sum(axis=1), (z * z).sum(axis=1)
+        mean, square = sums / raw.n_samples
+        scale = unit * np.sqrt(np.maximum(square - mean**2, 0.0))
+        for channel, spread, size in zip(channels, scale, np.maximum(high, -low), strict=True):
+            if spread <= 1e-13 * size:
+                what = "changes at a constant rate" if channel.differenced and size else "is constant"
+                raise DataError(f"Column {channel.name!r} {what}, so it cannot be fitted. Leave it out.")
+        location = offset[:, 0] + unit * mean
+        return replace(raw, frame=Frame(tuple(channels), location, scale, low, high, data.dt))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of samples in each run. Increments cost one."""
+        return np.array([len(run) for run in self.runs]) - bool(self._differenced)
+
+    @cached_property
+    def n_samples(self) -> int:
+        """The number of samples in all runs."""
+        return int(self.lengths.sum())
+
+    @cached_property
+    def _differenced(self) -> list[int]:
+        return [row for row, channel in enumerate(self.frame.channels) if channel.differenced]
+
+    @cached_property
+    def _ends(self) -> Array:
+        return np.cumsum(self.lengths)
+
+    def row(self, row: int) -> "Record":
+        """The same runs, reduced to one row."""
+        frame = self.frame
+        arrays = (a[[row]] for a in (frame.location, frame.scale, frame.low, frame.high))
+        return Record(self.runs, (self.sources[row],), Frame((frame.channels[row],), *arrays, frame.dt))
+
+    def pairs(self, lag: int) -> int:
+        """The number of pairs of samples at `lag` that lie within one run."""
+        return int(np.maximum(self.lengths - lag, 0).sum())
+
+    def read(self, run: int, start: int, stop: int, stride: int = 1) -> Array:
+        """Standardised samples of one run; shape (row, time)."""
+        return self._standardise(self._raw(run, start, stop, stride))
+
+    def chunks(self, start: int, stop: int, overlap: int = 0) -> Iterator[Chunk]:
+        """Samples `start` to `stop`, counted through the runs, with up to `overlap` more after each piece."""
+        size = max(_CHUNK, overlap)
+        for first in range(start, stop, size):
+            last = min(first + size, stop)
+            parts, pieces, filled = [], [], 0
+            first_run, last_run = np.searchsorted(self._ends, [first, last - 1], side="right")
+            for run in range(first_run, last_run + 1):
+                length = int(self.lengths[run])
+                base = int(self._ends[run]) - length
+                begin, end = max(first - base, 0), min(last - base, length)
+                parts.append(self._raw(run, begin, min(end + overlap, length)))
+                pieces.append((filled, end - begin, parts[-1].shape[1]))
+                filled += parts[-1].shape[1]
+            # Only the last piece can be followed by more of its run, so the own samples are a prefix.
+            yield Chunk(self._standardise(np.hstack(parts)), np.array(pieces), last - first)
+
+    def thinned(self, n_samples: int) -> Array:
+        """About `n_samples` samples spread over the whole record; shape (row, time)."""
+        stride = -(-self.n_samples // n_samples)
+        starts = (self.lengths - self._ends) % stride
+        runs = np.flatnonzero(starts < self.lengths)
+        return np.hstack([self.read(run, starts[run], self.lengths[run], stride) for run in runs])
+
+    def _raw(self, run: int, start: int, stop: int, stride: int = 1) -> Array:
+        values = np.asarray(self.runs[run])
+        out = values[start:stop:stride].T[list(self.sources)].astype(np.float64, order="C", copy=False)
+        for row in self._differenced:
+            out[row] = values[start + 1 : stop + 1 : stride, self.sources[row]] - out[row]
+        return out
+
+    def _standardise(self, values: Array) -> Array:
+        values -= self.frame.location[:, None]
+        values /= self.frame.scale[:, None]
+        return values
