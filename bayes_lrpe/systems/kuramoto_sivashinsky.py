@@ -11,7 +11,7 @@ from numba import njit
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
-from bayes_lrpe.systems.lanes import LANES, load, store
+from bayes_lrpe.systems.lanes import LANES, aligned_empty, load, store
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class KuramotoSivashinsky(EnsembleSystem):
     dt: float = 0.1
 
     _LANES = LANES
-    _DEFAULT_PATHS = 2**16
+    _DEFAULT_PATHS = 98_304
 
     def __post_init__(self) -> None:
         check_fields(self, positive=["length", "step", "dt"])
@@ -136,8 +136,9 @@ def _run(
     record: np.ndarray,
 ) -> None:
     """Integrate `state`, of shape (variable, replica), with `forces` given at every half step."""
-    work = _aligned_copies(state, 5)
+    work = aligned_empty(5 * state.size, state.dtype).reshape(5, len(state), LANES)
     u, stage, last, drift, change = work[0], work[1], work[2], work[3], work[4]
+    _copy(state, u)
     done = 0
     for stop in range(len(stops)):
         for step in range(done, stops[stop]):
@@ -149,17 +150,6 @@ def _run(
         done = stops[stop]
         _copy(u, record[stop])
     _copy(u, state)
-
-
-@njit(forceinline=True)
-def _aligned_copies(state: np.ndarray, count: int) -> np.ndarray:
-    """Stack copies of `state` from the start of a cache line, so that no load straddles two."""
-    buffer = np.empty(count * state.size + 64, state.dtype)
-    start = (64 - np.intp(buffer.ctypes.data) % 64) // state.itemsize
-    copies = buffer[start : start + count * state.size].reshape(count, len(state), LANES)
-    for number in range(count):
-        _copy(state, copies[number])
-    return copies
 
 
 @njit(forceinline=True)

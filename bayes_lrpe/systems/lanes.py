@@ -7,11 +7,22 @@ every term. This type is LLVM's generic vector, which LLVM splits to fit whateve
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 32
+
+_CACHE_LINE = 64
+
+
+@njit(cache=True, nogil=True)
+def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
+    """Allocate a flat array at the start of a cache line, so that no vector load straddles two."""
+    buffer = np.empty(size + _CACHE_LINE, dtype)
+    start = (_CACHE_LINE - np.intp(buffer.ctypes.data) % _CACHE_LINE) // buffer.itemsize
+    return buffer[start : start + size]
 
 
 class _Lanes(types.Type):

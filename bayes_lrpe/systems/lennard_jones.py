@@ -57,7 +57,7 @@ class LennardJonesChain(EnsembleSystem):
     dt: float = 0.05
 
     _LANES = 16
-    _DEFAULT_PATHS = 2**16
+    _DEFAULT_PATHS = 24_576
 
     def __post_init__(self) -> None:
         check_fields(self, positive=["friction", "temperature", "spacing", "step", "dt"])
@@ -155,11 +155,7 @@ def _run(
             fill_normals(normals, key, step)
             for state in range(n_states):
                 r, v, force = flat[state, 0], flat[state, 1], forces[state]
-                for i in range(size):
-                    before = v[i] + half_step * force[i]
-                    after = before + (spread[i] * normals[i] - loss * before)
-                    r[i] += half_step * (before + after)
-                    v[i] = after
+                _kick_and_move(r, v, force, spread, normals, half_step, loss)
                 if state == 1:  # the forcing joins the friction, whose flow stays exact
                     for number, target in enumerate(targets):
                         _push(r, v, target * block, block, impulses[step, number], half_step)
@@ -171,7 +167,29 @@ def _run(
             _coarse_grain(states[state], record[stop, state])
 
 
-@_inlined
+@_kernel
+def _kick_and_move(
+    r: np.ndarray,
+    v: np.ndarray,
+    force: np.ndarray,
+    spread: np.ndarray,
+    normals: np.ndarray,
+    half_step: float,
+    loss: float,
+) -> None:
+    """Take a step up to its closing kick.
+
+    Written inside the loop over states, the test that `r` and `v` do not overlap would span both states and
+    fail, leaving the loop scalar.
+    """
+    for i in range(len(r)):
+        before = v[i] + half_step * force[i]
+        after = before + (spread[i] * normals[i] - loss * before)
+        r[i] += half_step * (before + after)
+        v[i] = after
+
+
+@_kernel
 def _push(r: np.ndarray, v: np.ndarray, start: int, count: int, impulse: float, half_step: float) -> None:
     for i in range(np.uint64(start), np.uint64(start + count)):
         v[i] += impulse
