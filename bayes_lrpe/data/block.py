@@ -27,7 +27,7 @@ DATE_LIKE = re.compile(
     r"|(\d\d?[- ])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d",
     re.IGNORECASE,
 )
-_MEANT_AS_NUMBER = re.compile(r"\W{0,3}\d[\d\W]*([eE][-+]?\d+|[^\W\d]{1,3})?")
+_MEANT_AS_NUMBER = re.compile(r"\W{0,3}\d[\d\W]*([eEdD][-+]?\d+|[^\W\d]{1,3})?")
 
 
 @dataclass
