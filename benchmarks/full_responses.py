@@ -28,14 +28,15 @@ def main():
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         difference, own_error = response["mean"].values - mean, response["standard_error"].values
         distance, ratios = np.linalg.norm(difference) / np.linalg.norm(mean), own_error / error
+        noise = np.hypot(error, own_error)
         print(
             f"{name}: {response.n_paths:,} pairs in {wall:.0f} s ({cpu:.0f} s of CPU)\n"
             f"  relative L2 error {distance:.1%} (target ≤ {target:.0%}: "
             f"{'met' if distance <= target else 'MISSED'}); noise alone would give "
-            f"{np.linalg.norm(np.hypot(error, own_error)) / np.linalg.norm(mean):.1%}\n"
+            f"{np.linalg.norm(noise) / np.linalg.norm(mean):.1%}\n"
             f"  standard error {ratios.min():.2f} to {ratios.max():.2f} times the reference's (target ≤ 1: "
             f"{'met' if ratios.max() <= 1 else 'MISSED'})\n"
-            f"  largest difference {np.abs(difference / np.hypot(error, own_error)).max():.1f} standard errors"
+            f"  largest difference {np.abs(difference / noise).max():.1f} standard errors"
         )
 
 

@@ -138,9 +138,7 @@ def fastest(engines):
         engine.run(2000)
     found = costs(engines, 1_600_000, repeats=2)
     best = min(found, key=found.get)
-    print(
-        f"Fastest of {len(found)} settings ({min(found.values()):.1f} to {max(found.values()):.1f} ns): {best}"
-    )
+    print(f"Fastest of {len(found)} settings ({found[best]:.1f} to {max(found.values()):.1f} ns): {best}")
     return engines[best]
 
 
