@@ -42,6 +42,13 @@ class Frame:
         """The column behind each row."""
         return tuple(channel.name for channel in self.channels)
 
+    def select(self, rows: slice) -> "Frame":
+        """The frame of some rows."""
+        arrays = {
+            name: getattr(self, name)[rows] for name in ("channels", "location", "scale", "low", "high")
+        }
+        return replace(self, **arrays)
+
     def radius(self, rows: Sequence[int]) -> float:
         """A distance from the origin, in the space of `rows`, just beyond the data."""
         reach = np.maximum(self.high - self.location, self.location - self.low) / self.scale
@@ -118,9 +125,7 @@ class Record:
 
     def row(self, row: int) -> "Record":
         """The same runs, reduced to one row."""
-        frame = self.frame
-        arrays = (a[[row]] for a in (frame.location, frame.scale, frame.low, frame.high))
-        return Record(self.runs, (self.sources[row],), Frame((frame.channels[row],), *arrays, frame.dt))
+        return Record(self.runs, (self.sources[row],), self.frame.select(slice(row, row + 1)))
 
     def pairs(self, lag: int) -> int:
         """The number of pairs of samples at `lag` that lie within one run."""

@@ -1,0 +1,108 @@
+"""Coverage of the intervals on fresh simulated records."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.data.trajectory import Trajectory
+from bayes_lrpe.errors import DataError, checked_count
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.inference.summary import entry_draws, sandwich_errors
+from bayes_lrpe.pipeline import run_stages
+from bayes_lrpe.response.modelled import ModelResponse, Point
+from bayes_lrpe.simulation.model import LANES
+from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.specification import Specification
+
+METHODS = ("posterior", "least_squares")
+
+
+def outcome(truth: Array, draws: Array, least_squares: Array, least_squares_se: Array) -> Array:
+    """For each method and entry: the error, its stated size, and the truth's rank in (0, 1).
+
+    `draws` has shape (draw, entry), and the result (method, 3, entry).
+    """
+    return np.array(
+        [
+            [draws.mean(axis=0) - truth, draws.std(axis=0), (draws < truth).mean(axis=0)],
+            [least_squares - truth, least_squares_se, ndtr((truth - least_squares) / least_squares_se)],
+        ]
+    )
+
+
+def coverage_table(labels: list[str], truth: Array, outcomes: Array) -> pd.DataFrame:
+    """Summarise one `outcome` per record. Records that were refused hold NaN."""
+    fitted = outcomes[np.isfinite(outcomes).all(axis=(1, 2, 3))]
+    if not len(fitted):
+        raise DataError("Every simulated record was refused: the record is too short or too coarse.")
+    error, sd, rank = fitted.transpose(2, 0, 3, 1).reshape(3, len(fitted), -1)
+    columns = {
+        "truth": np.repeat(truth, len(METHODS)),
+        "coverage_50": (np.abs(rank - 0.5) < 0.25).mean(axis=0),
+        "coverage_90": (np.abs(rank - 0.5) < 0.45).mean(axis=0),
+        "bias": error.mean(axis=0),
+        "rmse": np.sqrt((error**2).mean(axis=0)),
+        "mean_sd": sd.mean(axis=0),
+        "n_records": len(fitted),
+        "n_refused": len(outcomes) - len(fitted),
+    }
+    return pd.DataFrame(columns, pd.MultiIndex.from_product([labels, METHODS], names=["parameter", "method"]))
+
+
+def simulate_record(response: ModelResponse, point: Point, run_lengths: Array) -> Trajectory:
+    """A record of the model, in the data's units, with runs of the given lengths.
+
+    A replica supplies several runs if there are more runs than replicas, as if they were parted by gaps.
+    """
+    family = response.family
+    groups = [run_lengths[k::LANES] for k in range(min(LANES, len(run_lengths)))]
+    with response.simulating(point) as model:
+        ensemble = response.ensemble(model, LANES, 1, 6)
+        replicas = response.record(ensemble, point.theta, max(int(g.sum()) for g in groups), 1, len(groups))
+    frame = family.frame.select(slice(family.n_recorded))
+    runs = []
+    for replica, lengths in zip(replicas, groups, strict=True):
+        drift = np.arange(len(replica))[:, None] if family.differenced else 1
+        runs += np.split(replica * frame.scale + drift * frame.location, np.cumsum(lengths))[:-1]
+    unread = [name for name in family.variables if name in family.predicted and name not in frame.names]
+    runs = [np.pad(run, ((0, 0), (0, len(unread)))) for run in runs] if unread else runs
+    return Trajectory(runs, frame.dt, (*frame.names, *unread))
+
+
+def calibrate(
+    specification: Specification, posterior: Posterior, n_records: int, seed: int, runner: Runner
+) -> pd.DataFrame:
+    """See `Fit.calibrate`."""
+    checked_count("n_records", n_records, 2, 100_000)
+    measured, training = posterior.measured, posterior.training
+    family, choices = measured.family, specification.choices
+    if len(measured.statistics.frame.channels) > len(family.frame.channels):  # the model lacks those columns
+        choices = replace(choices, conjugate="model", conjugate_columns=None, conjugate_order=None)
+    else:
+        choices = replace(choices, conjugate_columns=measured.choices.conjugate_columns)
+    common = replace(specification, dynamics=family.dynamics, choices=choices)
+    response = replace(training.response, step=training.response.step and training.response.step / 2)
+    point, truth = point_at(measured, training.space, training.best.u), training.space.flat(training.best.u)
+    seeds = np.random.default_rng(seed).integers(2**31, size=(n_records, 2)).tolist()
+    tasks = [
+        (replace(common, random_seed=a), replace(response, seed=b), point, measured.run_lengths, truth)
+        for a, b in seeds
+    ]
+    return coverage_table(training.space.labels, truth, np.array(runner.map(_refit, tasks, "Calibration")))
+
+
+def _refit(task: tuple[Specification, ModelResponse, Point, Array, Array]) -> Array:
+    specification, response, point, run_lengths, truth = task
+    data = simulate_record(response, point, run_lengths)
+    try:
+        posterior, draws = run_stages(data, specification, Runner())
+    except DataError:
+        return np.full((len(METHODS), 3, len(truth)), np.nan)
+    training, values = posterior.training, entry_draws(posterior, draws)[1][..., : len(truth)]
+    return outcome(
+        truth, values.reshape(-1, len(truth)), training.space.flat(training.best.u), sandwich_errors(training)
+    )

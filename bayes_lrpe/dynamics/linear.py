@@ -1,0 +1,68 @@
+"""The Ornstein–Uhlenbeck process."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array, Values
+from bayes_lrpe.data.correlation import Autocorrelation
+from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.dynamics.base import Columns, Dynamics, Family, column_names, frozen
+from bayes_lrpe.dynamics.guessing import relaxation_matrices
+from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.dynamics.parameters import Parameter, damping_parameter
+from bayes_lrpe.simulation.linear import LinearModel
+
+
+@dataclass(frozen=True)
+class Linear(Dynamics):
+    """dX = −Γ (X − mean) dt + σ dW, with σ set by the data's covariance. The paper's b is −Γ.
+
+    The fitted parameter is `gamma`: a scalar for one column, else a matrix.
+
+    Parameters
+    ----------
+    columns
+        The columns that make up X, by name or number. By default, all.
+    """
+
+    columns: Columns | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", frozen(self.columns))
+
+    def channels(self, names: Sequence[str]) -> list[Channel]:
+        return [
+            Channel(name) for name in column_names(names if self.columns is None else self.columns, names)
+        ]
+
+    def named(self, names: Sequence[str]) -> "Linear":
+        return Linear([channel.name for channel in self.channels(names)])
+
+    def n_parameters(self, n_channels: int) -> int:
+        return n_channels**2
+
+    def family(self, frame: Frame, measurement: Measurement) -> "_LinearFamily":
+        return _LinearFamily(self, frame, measurement)
+
+
+class _LinearFamily(Family[Linear]):
+    @property
+    def n_recorded(self) -> int:
+        return len(self.frame.channels)
+
+    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+        covariance = self.state_covariance(reference, moments)
+        names = list(self.recorded)
+        return [damping_parameter(self.frame.scale, self.frame.dt, names, reference["gamma"], covariance)]
+
+    def guesses(
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+    ) -> list[Values]:
+        return [
+            {"gamma": gamma} for gamma in relaxation_matrices(record, correlations, range(self.n_recorded))
+        ]
+
+    def linear(self, theta: Values, covariance: Array) -> LinearModel:
+        return LinearModel.stationary(np.atleast_2d(theta["gamma"]), covariance)

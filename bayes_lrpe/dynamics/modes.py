@@ -1,0 +1,70 @@
+"""Several independent harmonic oscillators that add up in one channel: `Langevin(modes=…)`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array, Values
+from bayes_lrpe.data.correlation import Autocorrelation
+from bayes_lrpe.data.record import Record
+from bayes_lrpe.dynamics.base import Family, spread_lags
+from bayes_lrpe.dynamics.guessing import oscillations
+from bayes_lrpe.dynamics.parameters import Entries, Parameter
+from bayes_lrpe.simulation.linear import LinearModel
+
+
+class ModesFamily(Family[Any]):
+    """Each mode has a `gamma` and a `frequency`; `variance_ratio` is its variance over that of mode 0."""
+
+    @property
+    def n_recorded(self) -> int:
+        return 1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(f"{kind}_mode{k}" for kind in "xv" for k in range(self.dynamics.modes))
+
+    @property
+    def units(self) -> tuple[Array, Array]:
+        unit = np.repeat(self.frame.scale[0] / np.array([1.0, self.frame.dt]), self.dynamics.modes)
+        return 0 * unit, unit
+
+    @property
+    def readout(self) -> Array:
+        return np.repeat([[1.0, 0.0]], self.dynamics.modes, axis=1)
+
+    def kickable(self, row: int) -> bool:
+        return False
+
+    def lags(self, correlation_time: int) -> Array:
+        """Many lags, because they must tell the frequencies apart."""
+        return spread_lags(2 * correlation_time, 40 * self.dynamics.modes)
+
+    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+        modes = list(range(self.dynamics.modes))
+        rate = np.full(len(modes), 1 / self.frame.dt)
+        frequency = np.sort(reference["frequency"])
+        edges = np.concatenate([[0.0], (frequency[1:] + frequency[:-1]) / 2, [np.pi]])  # keeps the order
+        return [
+            Entries("gamma", rate, {"mode": modes}),
+            Entries("frequency", rate, {"mode": modes}, edges[:-1], edges[1:]),
+            Entries("variance_ratio", np.ones(len(modes) - 1), {"higher_mode": modes[1:]}),
+        ]
+
+    def guesses(
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+    ) -> list[Values]:
+        found = oscillations(correlations[0], self.dynamics.modes)
+        weight, decay, swing = found[np.argsort(np.hypot(found[:, 1], found[:, 2]))].T
+        frequency = np.minimum(np.hypot(decay, swing), 3.1) * (1 + 1e-6 * np.arange(len(decay)))
+        return [{"gamma": 2 * decay, "frequency": frequency, "variance_ratio": weight[1:] / weight[0]}]
+
+    def linear(self, theta: Values, covariance: Array) -> LinearModel:
+        shares = np.append(1.0, theta["variance_ratio"])
+        variances, stiffness = covariance[0, 0] * shares / shares.sum(), theta["frequency"] ** 2
+        n = len(shares)
+        damping = (
+            np.diag(stiffness, -n) - np.eye(2 * n, k=n) + np.diag(np.append(np.zeros(n), theta["gamma"]))
+        )
+        return LinearModel.stationary(damping, np.diag(np.append(variances, variances * stiffness)))

@@ -1,0 +1,1 @@
+"""Equilibrium densities and the conjugate variables that follow from them."""

@@ -1,0 +1,109 @@
+"""The Hermite kernel embedding of a density: a Gaussian times a truncated Hermite series."""
+
+from dataclasses import dataclass
+from functools import cache
+from math import factorial, prod
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array, square_root
+from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore
+from bayes_lrpe.equilibrium.density import Density
+from bayes_lrpe.equilibrium.polynomials import Monomials
+
+MAX_DIMENSION = 6
+CUT = 0.1
+"""The series s = ρ/Gaussian turns negative in the tails. Below this level it is cut, or floored."""
+
+
+@dataclass(frozen=True)
+class HermiteEmbedding(Conjugate):
+    """ρ = q · Σ_{|m| ≤ order} E[ψ_m] ψ_m, with q the data's Gaussian and ψ its orthonormal polynomials.
+
+    Parameters
+    ----------
+    rows, order
+        The variables, and the total degree of the series s.
+    floored
+        If false, B is zero where s < CUT: the paper's positivity cut. If true, s is replaced by
+        (s + √(s² + CUT²))/2, which gives the positive, confining density that a simulator needs.
+    """
+
+    rows: tuple[int, ...]
+    order: int = 5
+    floored: bool = False
+
+    @property
+    def monomials(self) -> Monomials:
+        return Monomials.up_to(self.rows, self.order)
+
+    def fit(self, moments: Array) -> "HermiteDensity":
+        monomials = self.monomials
+        mean = moments[1 : len(self.rows) + 1]
+        whitening = np.linalg.inv(square_root(monomials.covariance(moments)))
+        basis = _hermite(monomials) @ monomials.substitution(whitening, -whitening @ mean)
+        kernel = basis.T @ basis
+        precision = whitening @ whitening
+        return HermiteDensity(monomials, kernel @ moments, kernel, mean, precision, self.floored)
+
+
+@cache
+def _hermite(monomials: Monomials) -> Array:
+    """Orthonormal Hermite polynomials as rows of coefficients: He_m = exp(−½∇²) z^m."""
+    identity = np.eye(len(monomials))
+    laplacian = sum(d @ d for d in monomials.derivatives)
+    total, term = identity.copy(), identity
+    for n in range(1, sum(monomials.exponents[-1]) // 2 + 1):
+        term = -0.5 / n * laplacian @ term
+        total += term
+    return total / np.sqrt([prod(map(factorial, e)) for e in monomials.exponents])[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class HermiteDensity(Density, NonlinearScore):
+    """A fitted embedding. The series has monomial `coefficients`, equal to `kernel` times the moments."""
+
+    monomials: Monomials
+    coefficients: Array
+    kernel: Array
+    mean: Array
+    precision: Array
+    floored: bool
+
+    @property
+    def half_width(self) -> float:
+        return 6.0
+
+    def log_density(self, points: Array) -> Array:
+        series = self.coefficients @ self.monomials.at(points)
+        centred = points - self.mean[:, None]
+        log_floored = np.arcsinh(series / CUT)  # log(s + √(s² + CUT²)) − log CUT, without cancellation
+        return log_floored - 0.5 * (centred * (self.precision @ centred)).sum(axis=0)
+
+    def features(self, z: Array) -> Array:
+        values = self.monomials.values(z)
+        reciprocal, _ = self._reciprocal(self.coefficients @ values)
+        gaussian = self.precision @ (values[1 : len(self.mean) + 1] - self.mean[:, None])
+        slopes = (self.coefficients @ self.monomials.derivatives) @ values
+        return np.where(reciprocal > 0, gaussian - slopes * reciprocal, 0.0)
+
+    def weights(self, variable: int, moments: Array) -> Array:
+        return np.tile(np.eye(len(self.mean))[variable], (len(moments), 1))
+
+    def sensitivity(self, variable: int, z: Array) -> Array:
+        values = self.monomials.values(z)
+        powers = np.array(self.monomials.exponents)[:, variable, None]
+        slopes = powers * values[self.monomials.lowered[variable]]
+        reciprocal, change = self._reciprocal(self.coefficients @ values)
+        return -slopes * reciprocal - values * ((self.coefficients @ slopes) * change)
+
+    def changes(self, moments: Array) -> Array:
+        return moments @ self.kernel - self.coefficients
+
+    def _reciprocal(self, series: Array) -> tuple[Array, Array]:
+        """The derivative of log s after the cut or the floor, and its own derivative."""
+        if self.floored:
+            reciprocal = 1.0 / np.hypot(series, CUT)
+            return reciprocal, -series * reciprocal**3
+        reciprocal = (series >= CUT) / np.maximum(series, CUT)
+        return reciprocal, -(reciprocal**2)

@@ -1,0 +1,182 @@
+"""The checks of a fit, each with its target and what to do if it fails."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.inference.compat import convergence
+from bayes_lrpe.inference.least_squares import standard_errors
+from bayes_lrpe.inference.likelihood import misfit_p_value
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
+from bayes_lrpe.inference.summary import entry_draws
+from bayes_lrpe.inference.training import relative_error
+from bayes_lrpe.response.quality import OUTLIER_LIMIT
+
+CROWDING_LIMIT = 0.005
+
+_Row = tuple[str, float, str, float, str]
+"""The name, the value, "≤" or "≥", the target, and the advice."""
+
+
+def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
+    """One row per check: `value`, `target`, `passed`, `advice`."""
+    rows = [
+        *_sampler(posterior, draws),
+        *_record(posterior),
+        *_numerics(posterior),
+        *_box(posterior, draws),
+        *_model(posterior),
+    ]
+    table = {
+        name: (
+            float(value),
+            f"{sign} {limit:g}",
+            bool(value <= limit if sign == "≤" else value >= limit),
+            advice,
+        )
+        for name, value, sign, limit, advice in rows
+    }
+    frame = pd.DataFrame.from_dict(table, orient="index", columns=["value", "target", "passed", "advice"])
+    return frame.rename_axis("check")
+
+
+def crowding(posterior: Posterior, draws: Draws) -> Array:
+    """The share of the draws by each face of the training box; shape (2, coordinate)."""
+    u = posterior.region.coordinates(draws.position)
+    return posterior.training.surrogate.box.crowding(u.reshape(-1, u.shape[-1]))
+
+
+def _sampler(posterior: Posterior, draws: Draws) -> list[_Row]:
+    r_hat, ess = convergence(entry_draws(posterior, draws)[1])
+    divergences = int(draws.stats["diverging"].sum()) if "diverging" in draws.stats else 0
+    return [
+        ("r_hat", r_hat.max(), "≤", R_HAT_LIMIT, "The chains disagree. Raise draws and tune."),
+        ("ess_bulk", ess.min(), "≥", ESS_LIMIT, "Too few effective draws for steady intervals. Raise draws."),
+        (
+            "divergences",
+            divergences,
+            "≤",
+            0,
+            "The sampler met a sharp edge. Raise target_accept and tune, or loosen bounds that cut the posterior.",
+        ),
+    ]
+
+
+def _record(posterior: Posterior) -> list[_Row]:
+    findings = posterior.measured.findings
+    (length, slowest), (p_value, subject), (outlier, column) = (
+        findings[k] for k in ("record_length", "stationarity", "outliers")
+    )
+    return [
+        (
+            "record_length",
+            length,
+            "≥",
+            30,
+            f"The record spans few correlation times of {slowest!r}, so the intervals are rough. Record for longer, or add runs.",
+        ),
+        (
+            "stationarity",
+            p_value,
+            "≥",
+            0.001,
+            f"The {subject} changes along the record. Drop the equilibration, remove the trend, or fit the parts separately.",
+        ),
+        (
+            "outliers",
+            outlier,
+            "≤",
+            OUTLIER_LIMIT,
+            f"Column {column!r} has a value or a jump of this many standard deviations. Replace glitches by NaN, and unwrap angles.",
+        ),
+    ]
+
+
+def _numerics(posterior: Posterior) -> list[_Row]:
+    training, likelihood = posterior.training, posterior.likelihood
+    gain, noise = likelihood.gain(training), training.data.residual
+    size, n_parameters = training.best.jacobian.shape
+    inverted = n_parameters if likelihood.has_discrepancy else size
+    return [
+        (
+            "surrogate_error",
+            relative_error(gain, training.surrogate_covariance, noise),
+            "≤",
+            0.5,
+            "The surrogate's held-out error, in standard errors of the data, widens the intervals. Raise surrogate_order or effort, or narrow the bounds.",
+        ),
+        (
+            "simulation_error",
+            relative_error(gain, training.simulation, noise),
+            "≤",
+            0.5,
+            "Simulation noise, in standard errors of the data, widens the intervals. Raise effort.",
+        ),
+        (
+            "covariance_conditioning",
+            training.data.dof / inverted,
+            "≥",
+            4,
+            "There are few independent blocks per direction of the covariance that the likelihood inverts. Use fewer or shorter lags, or a longer record.",
+        ),
+    ]
+
+
+def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
+    training = posterior.training
+    space, box, labels = training.space, training.surrogate.box, training.space.coordinate_labels
+    natural = np.array(space.natural_limits) == [box.low, box.high]
+    shares = np.where(natural, 0.0, crowding(posterior, draws))
+    side, coordinate = np.unravel_index(shares.argmax(), shares.shape)
+    se = standard_errors(training.gain, training.covariance)
+    free = training.best.u + training.gain @ training.best.residual
+    pull = np.abs(free - np.clip(free, *space.natural_limits)) / se
+    vagueness = se / space.spread(training.best.u)
+    return [
+        (
+            "box_edge",
+            shares.max(),
+            "≤",
+            CROWDING_LIMIT,
+            f"The posterior of {labels[coordinate]} is cut off at the {('lower', 'upper')[side]} edge of the training box. Fit again with wider bounds, which builds a new grid.",
+        ),
+        (
+            "constraint",
+            pull.max(),
+            "≤",
+            4,
+            f"The data pull {labels[pull.argmax()]} this many standard errors beyond the valid models, so the posterior piles up at the limit. Choose another model.",
+        ),
+        (
+            "identifiability",
+            vagueness.max(),
+            "≤",
+            1,
+            f"The data hardly determine {labels[vagueness.argmax()]}: its error exceeds its size. Add observables, lags or a prior, or simplify the model.",
+        ),
+        (
+            "second_minimum",
+            training.rival[0],
+            "≥",
+            3,
+            f"A second minimum fits about as well, and the posterior shows only one of the two. The other is at {training.rival[1]}. Fit more statistics (entries='all'), or choose one with bounds.",
+        ),
+    ]
+
+
+def _model(posterior: Posterior) -> list[_Row]:
+    training = posterior.training
+    if not posterior.likelihood.has_discrepancy:
+        advice = "The misfit is too large for a right model, so these intervals are too narrow. Use model_error='discrepancy'."
+        return [("model_error", misfit_p_value(training), "≥", 0.001, advice)]
+    jacobian, size = training.best.jacobian, len(training.best.residual)
+    across = np.eye(size) - jacobian @ np.linalg.pinv(jacobian)
+    noise = across @ training.covariance @ across
+    explained = np.trace(noise) + 4 * np.sqrt(2 * np.sum(noise**2))
+    misfit = np.sqrt(max(training.best.cost - explained, 0.0) / size)
+    advice = (
+        "The model misses the response by this much (root mean square, beyond noise, where 1 is its start). The "
+        "intervals hold for the best such model, but its predictions may be poor. Try a richer model or a Measurement."
+    )
+    return [("model_error", misfit, "≤", 0.03, advice)]

@@ -1,0 +1,145 @@
+"""The paper's constrained least-squares estimate, and its sandwich covariance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.dynamics.space import Space
+from bayes_lrpe.surrogate.box import Box
+from bayes_lrpe.surrogate.expansion import Surrogate
+
+_PENALTY = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Coordinates, with the residuals (measured − model) and the model's Jacobian there."""
+
+    u: Array
+    residual: Array
+    jacobian: Array
+
+    @property
+    def cost(self) -> float:
+        """The sum of squared residuals."""
+        return float(self.residual @ self.residual)
+
+    def gain(self, space: Space) -> Array:
+        """How the estimate moves with the measured statistics; shape (coordinate, statistic)."""
+        return pseudo_inverse(self.jacobian, space.spread(self.u))
+
+    def se(self, space: Space, covariance: Array) -> Array:
+        """The sandwich standard error of each coordinate."""
+        return standard_errors(self.gain(space), covariance)
+
+
+def pseudo_inverse(jacobian: Array, spread: Array) -> Array:
+    """G⁺, in which a direction that moves nothing gets a huge gain rather than none."""
+    left, strengths, right = np.linalg.svd(jacobian * spread, full_matrices=False)
+    return spread[:, None] * (right.T / np.maximum(strengths, 1e-9 * max(strengths[0], 1e-9))) @ left.T
+
+
+def standard_errors(gain: Array, covariance: Array) -> Array:
+    """The square roots of the diagonal of gain · covariance · gainᵀ."""
+    return np.sqrt(np.maximum(((gain @ covariance) * gain).sum(axis=1), 0.0))
+
+
+def finite_differences(model: Callable[[Array], Array], space: Space, u: Array, step: float) -> Array:
+    """The Jacobian from central differences of `step` spreads, kept within the limits. `model` maps rows."""
+    shifts = np.diag(step * space.spread(u))
+    above, below = np.clip(u + shifts, *space.limits), np.clip(u - shifts, *space.limits)
+    up, down = np.split(model(np.vstack([above, below])), 2)
+    return (up - down).T / (above - below).diagonal()
+
+
+def minimise(
+    measured: Array,
+    model: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+    space: Space,
+    region: Box,
+    start: Array,
+    tolerance: float = 1e-10,
+    max_steps: int = 100,
+) -> Minimum:
+    """Minimise |measured − model(u)|² within `region` and the space's walls, from one start."""
+    unit = np.minimum(space.spread(start), region.high - region.low)
+
+    def at(x: Array) -> Array:
+        return np.clip(start + (x - 1) * unit, region.low, region.high)
+
+    def residuals(x: Array) -> Array:
+        return np.append(model(at(x)) - measured, _PENALTY * space.trespass(at(x)))
+
+    def slopes(x: Array) -> Array:
+        rows = [jacobian(at(x))]
+        if space.walls:
+            rows.append(_PENALTY * finite_differences(space.trespass, space, at(x), 1e-9))
+        return np.vstack(rows) * unit
+
+    limits = (1 + (region.low - start) / unit, 1 + (region.high - start) / unit)
+    inside = np.clip(1.0, limits[0] + 1e-3, limits[1] - 1e-3)
+    with np.errstate(all="ignore"):
+        found = optimize.least_squares(
+            residuals, inside, slopes, limits, ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=max_steps
+        )
+    return Minimum(at(found.x), -found.fun[: len(measured)], found.jac[: len(measured)] / unit)
+
+
+def minimise_surrogate(measured: Array, surrogate: Surrogate, space: Space, start: Array) -> list[Minimum]:
+    """The minima that are reached from `start` and from points spread over the box, the best first."""
+    box = surrogate.box
+    others = box.coordinates(np.random.default_rng(0).uniform(-0.8, 0.8, (3, space.size)))
+    starts = [np.clip(start, box.low, box.high), *others]
+    minima = [minimise(measured, surrogate, surrogate.jacobian, space, box, u) for u in starts]
+    return ranked(minima, space)
+
+
+def ranked(minima: list[Minimum], space: Space) -> list[Minimum]:
+    """Sorted by cost, walls included."""
+    return sorted(minima, key=lambda m: m.cost + float(np.sum((_PENALTY * space.trespass(m.u)) ** 2)))
+
+
+def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covariance: Array) -> Array:
+    """(I − (GᵀG)⁻¹ Σ_i r_i ∇²f_i)⁻¹, which turns the Gauss–Newton gain into that of a wrong model.
+
+    Only the part of the residual that noise cannot explain counts. Where the correction is not moderate the
+    cost is far from quadratic, and it is left out.
+    """
+    identity, box = np.eye(space.size), surrogate.box
+    systematic = max(0.0, 1 - 4 * np.trace(covariance) / max(best.cost, 1e-300))
+    if not systematic:
+        return identity
+    shifts = np.diag(0.05 * box.radius)
+    above, below = (np.clip(best.u + s, box.low, box.high) for s in (shifts, -shifts))
+    changes = [
+        best.residual @ (surrogate.jacobian(a) - surrogate.jacobian(b))
+        for a, b in zip(above, below, strict=True)
+    ]
+    gain = best.gain(space)
+    correction = systematic * gain @ gain.T @ (np.array(changes).T / (above - below).diagonal())
+    return (
+        np.linalg.inv(identity - correction)
+        if np.abs(np.linalg.eigvals(correction)).max() < 0.7
+        else identity
+    )
+
+
+def rival_margin(best: Minimum, others: list[Minimum], se: Array, covariance: Array) -> tuple[float, Array]:
+    """How much worse the closest distinct minimum fits, in standard errors of the difference, and where it is.
+
+    A twentieth of the cost is added to that error: under model error, so small a difference decides nothing.
+    """
+    margin, place = np.inf, best.u
+    for other in others:
+        if np.any(np.abs(other.u - best.u) > 6 * se):
+            gap = other.residual - best.residual
+            noise = (
+                2 * np.sqrt(max(gap @ covariance @ gap, 0.0)) + 0.05 * best.cost + np.trace(covariance) / 3
+            )
+            if (other.cost - best.cost) / noise < margin:
+                margin, place = (other.cost - best.cost) / noise, other.u
+    return float(margin), place

@@ -1,0 +1,140 @@
+"""The covariance of the measured response about the surrogate, in a form that is cheap to sample.
+
+With Q the projection along the model at the least-squares estimate and P = I − Q,
+
+    "discrepancy":   Q Σ Q + P (Σ + τ² K) P            "none":   Σ
+
+Both are diagonalised once, by a matrix W with W · covariance · Wᵀ = diag(1 + τ² λ). A step of the sampler
+then needs one product with W and no factorisation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.least_squares import pseudo_inverse
+from bayes_lrpe.inference.training import Training
+from bayes_lrpe.response.discrepancy import Discrepancy
+from bayes_lrpe.response.measured import MeasuredResponse
+
+MODEL_ERRORS = ("discrepancy", "none")
+TAU_SCALE = 0.1
+TAUS = TAU_SCALE * np.geomspace(1e-5, 5, 80)
+_LENGTHS = np.geomspace(0.1, 0.6, 5)
+_RIDGE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """measured ~ Normal(surrogate(θ), W⁻¹ diag(1 + τ² λ) W⁻ᵀ), with W `whitening` and λ `eigenvalues`.
+
+    `length` is the Matérn kernel's, as a fraction of the longest lag, or zero if there is no discrepancy.
+    """
+
+    whitening: Array
+    eigenvalues: Array
+    length: float
+
+    @property
+    def has_discrepancy(self) -> bool:
+        """Whether τ is a parameter."""
+        return self.length > 0
+
+    def draw(self, mean: Array, tau: Array, rng: np.random.Generator) -> Array:
+        """Measurements about `mean` (..., statistic), for `tau` (...)."""
+        return draw_normal(mean, self.whitening, self.eigenvalues, tau, rng)
+
+    def log_density(self, residual: Array, taus: Array) -> Array:
+        """The log likelihood of one residual for each of `taus`, up to a constant."""
+        variances = 1 + taus[:, None] ** 2 * self.eigenvalues
+        return -0.5 * ((self.whitening @ residual) ** 2 / variances + np.log(variances)).sum(axis=1)
+
+    def gain(self, training: Training) -> Array:
+        """How the posterior's centre moves with the measured statistics; shape (coordinate, statistic)."""
+        if self.has_discrepancy:
+            return training.gain
+        spread = training.space.spread(training.best.u)
+        return pseudo_inverse(self.whitening @ training.best.jacobian, spread) @ self.whitening
+
+
+def draw_normal(
+    mean: Array, whitening: Array, eigenvalues: Array, tau: Array, rng: np.random.Generator
+) -> Array:
+    """See `Likelihood`."""
+    spread = np.sqrt(1 + np.asarray(tau)[..., None] ** 2 * eigenvalues)
+    return mean + (spread * rng.standard_normal(mean.shape)) @ np.linalg.inv(whitening).T
+
+
+def small_sample_factor(dof: float) -> float:
+    """The variance factor that gives a normal 90% interval the width of Student's."""
+    return float((special.stdtrit(dof, 0.95) / special.ndtri(0.95)) ** 2)
+
+
+def _inverse_factor(n_blocks: float, size: int, n_parameters: int) -> float:
+    """By how much inverting an estimated covariance overstates precision (Hartlap; Dodelson and Schneider)."""
+    spare = n_blocks - size
+    scatter = (spare - 2) / ((spare - 1) * (spare - 4)) * (size - n_parameters)
+    return (n_blocks - 1) / (spare - 2) * (1 + scatter)
+
+
+def _invertible(training: Training) -> Array:
+    """Σ, with a floor under its eigenvalues: a small one, unless there are too few blocks to know them."""
+    covariance = training.covariance
+    size, dof = len(covariance), training.data.dof
+    ridge = max(_RIDGE, 0.5 * (1 - dof / (2 * size)))
+    return covariance + ridge * np.diag(covariance.diagonal() + 1e-3 * covariance.diagonal().mean())
+
+
+def misfit_p_value(training: Training) -> float:
+    """The probability of so large a generalised residual if the model were right (Hotelling's test)."""
+    size, n_parameters = training.best.jacobian.shape
+    across = linalg.null_space(training.best.jacobian.T, rcond=0.0)
+    residual = across.T @ training.best.residual
+    statistic = residual @ np.linalg.solve(across.T @ _invertible(training) @ across, residual)
+    free, dof = size - n_parameters, max(training.data.dof, 2 * size)
+    return float(stats.f.sf(statistic * (dof - free + 1) / (dof * free), free, dof - free + 1))
+
+
+def build_likelihood(measured: MeasuredResponse, training: Training, model_error: str) -> Likelihood:
+    """Diagonalise the covariance. The kernel's length is the one with the greatest marginal likelihood."""
+    best, covariance, dof = training.best, _invertible(training), training.data.dof
+    size, n_parameters = best.jacobian.shape
+    if model_error == "none":
+        if dof < 2 * size + 4:
+            raise DataError(
+                f"model_error='none' must invert the covariance of {size} statistics, but the record gives only "
+                f"{dof + 1:.0f} independent blocks. Use fewer lags, or the default model_error."
+            )
+        root = np.linalg.cholesky(covariance * _inverse_factor(dof + 1, size, n_parameters))
+        return Likelihood(np.linalg.inv(root), np.zeros(size), 0.0)
+
+    basis = np.linalg.svd(best.jacobian * training.space.spread(best.u))[0]
+    along, across = basis[:, :n_parameters], basis[:, n_parameters:]
+    projection = along.T
+    if not np.array_equal(training.curvature, np.eye(n_parameters)):
+        projection = along.T @ best.jacobian @ training.gain
+    along_covariance = projection @ training.covariance @ projection.T * small_sample_factor(dof)
+    along_whitening = np.linalg.solve(np.linalg.cholesky(along_covariance), along.T)
+    free = size - n_parameters
+    across_covariance = (
+        across.T @ covariance @ across * max(dof, 2 * size + 4) / (max(dof, 2 * size + 4) - free - 1)
+    )
+
+    log_prior = np.log(TAUS) - 0.5 * (TAUS / TAU_SCALE) ** 2
+    candidates = []
+    for length in _LENGTHS:
+        kernel = Discrepancy(measured, length).on_statistics()
+        eigenvalues, vectors = linalg.eigh(across.T @ kernel @ across, across_covariance)
+        eigenvalues, whitening = np.maximum(eigenvalues, 0.0), vectors.T @ across.T
+        likelihood = Likelihood(
+            np.vstack([along_whitening, whitening]),
+            np.append(np.zeros(n_parameters), eigenvalues),
+            float(length),
+        )
+        candidates.append(
+            (special.logsumexp(likelihood.log_density(best.residual, TAUS) + log_prior), likelihood)
+        )
+    return max(candidates, key=lambda candidate: candidate[0])[1]

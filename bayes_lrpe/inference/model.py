@@ -1,0 +1,230 @@
+"""The PyMC model, and the same likelihood as a building block for the user's own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayes_lrpe.arrays import Array, Values
+from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.inference.compat import library, quiet
+from bayes_lrpe.inference.likelihood import TAU_SCALE, TAUS, Likelihood, draw_normal
+from bayes_lrpe.inference.priors import draw_tau, support, supported_box
+from bayes_lrpe.inference.training import Training
+from bayes_lrpe.response.measured import MeasuredResponse
+from bayes_lrpe.surrogate.box import Box
+from bayes_lrpe.surrogate.expansion import Surrogate
+from bayes_lrpe.surrogate.grid import MAX_FACTORS, legendre_table
+
+_INSIDE = 1 - 1e-12
+_WALL = 1e8
+
+
+def surrogate_arrays(surrogate: Surrogate) -> dict[str, Array]:
+    """The numbers that `surrogate_graph` needs."""
+    basis = surrogate.basis
+    return {
+        "degrees": np.arange(basis.order + 1.0),
+        "legendre": legendre_table(basis.order),
+        **{f"factor{k}": indices for k, indices in enumerate(basis.factors)},
+        "coefficients": surrogate.coefficients,
+    }
+
+
+def surrogate_graph(position: Any, arrays: Mapping[str, Any]) -> Any:
+    """The surrogate at a position in its box, as a differentiable PyTensor expression."""
+    pt = library("pytensor.tensor")
+    table = pt.dot(pt.cos(pt.arccos(position)[:, None] * arrays["degrees"]), arrays["legendre"]).ravel()
+    return pt.dot(arrays["coefficients"], pt.mul(*(table[arrays[f"factor{k}"]] for k in range(MAX_FACTORS))))
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Everything that defines the posterior density.
+
+    The sampler moves `position`, which runs from −1 to 1 across `region`: the surrogate's box, less what
+    the priors exclude. So the polynomial is never evaluated outside its box.
+    """
+
+    measured: MeasuredResponse
+    training: Training
+    likelihood: Likelihood
+    priors: Mapping[str, Any]
+
+    @cached_property
+    def region(self) -> Box:
+        """Where the posterior lives."""
+        return supported_box(self.training.surrogate.box, self.training.space, self.priors)
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        """The labels of every named dimension."""
+        statistics, space = self.measured.statistics, self.training.space
+        coords = {dim: labels for parameter in space.shown for dim, labels in parameter.coords.items()}
+        labels = [
+            f"{curve} at {time:.6g}" if time else curve
+            for curve, time in zip(statistics.curves, statistics.times, strict=True)
+        ]
+        return coords | {"statistic": labels, "coordinate": space.coordinate_labels}
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether the log density differs from other fits' only in `arrays`, so that they share its code."""
+        space = self.training.space
+        special = any(p.log_factor(space.limits[0][part], np) is not None for p, part in space)
+        return not (self.priors or space.walls or special)
+
+    def arrays(self) -> dict[str, Array]:
+        """The model's numbers."""
+        box, region, powers = self.training.surrogate.box, self.region, self.training.space.powers
+        return surrogate_arrays(self.training.surrogate) | {
+            "region_shift": _INSIDE * box.position(region.centre),
+            "region_scale": _INSIDE * region.radius / box.radius,
+            "prior_powers": powers,
+            "prior_shift": np.where(powers != 0, region.centre, 1.0),
+            "prior_scale": np.where(powers != 0, _INSIDE * region.radius, 0.0),
+            "whitening": self.likelihood.whitening,
+            "eigenvalues": self.likelihood.eigenvalues,
+            "log_normaliser": np.array(np.linalg.slogdet(self.likelihood.whitening / np.sqrt(2 * np.pi))[1]),
+            "measured": self.measured.values,
+        }
+
+    def model(self) -> Any:
+        """Build the PyMC model."""
+        pm, pt, space = library("pymc"), library("pytensor.tensor"), self.training.space
+        with quiet(), pm.Model(coords=self.coords, model=None) as model:
+            data = {
+                name: pm.Data(name, np.ascontiguousarray(v) if v.ndim else v)
+                for name, v in self.arrays().items()
+            }
+            position = pm.Uniform("position", -1, 1, dims="coordinate")
+            u = self.region.centre + self.region.radius * position
+            values = space.physical(u, pt)
+            for parameter in space.shown:
+                pm.Deterministic(parameter.name, values[parameter.name], dims=tuple(parameter.coords) or None)
+            flat = pt.sum(data["prior_powers"] * pt.log(data["prior_shift"] + data["prior_scale"] * position))
+            pm.Potential("prior", flat + self._log_special(u, values))
+            mean = surrogate_graph(data["region_shift"] + data["region_scale"] * position, data)
+            self._observe(mean, self._tau(), data, "statistic")
+        return model
+
+    def embed(self, name: str, given: Mapping[str, Any]) -> Any:
+        """Add the likelihood to the PyMC model in context; see `Fit.likelihood`."""
+        pm, pt = library("pymc"), library("pytensor.tensor")
+        if pm.Model.get_context(error_if_none=False) is None:
+            raise DataError("Call likelihood inside `with pm.Model():`.")
+        space, box = self.training.space, self.training.surrogate.box
+        known = [parameter.name for parameter in space.shown] + ["tau"] * self.likelihood.has_discrepancy
+        for key in given:
+            if key not in known:
+                raise unknown_name("parameter", key, known)
+        with quiet(), pm.Model(name):
+            parts, values = [], {}
+            for parameter, part in space:
+                if parameter.name in given:
+                    values[parameter.name] = (
+                        pt.specify_shape(pt.as_tensor(given[parameter.name]), parameter.unit.shape)
+                        / parameter.unit
+                    )
+                    parts.append(parameter.inverse(values[parameter.name], values, pt))
+                    continue
+                u = pm.Uniform(f"{parameter.name}_coordinates", self.region.low[part], self.region.high[part])
+                parts.append(u)
+                values[parameter.name] = parameter.forward(u, values, pt)
+                physical = pm.Deterministic(parameter.name, values[parameter.name] * parameter.unit)
+                flat = sum(power * pt.log(u[k]) for k, power in enumerate(parameter.powers) if power)
+                pm.Potential(f"{parameter.name}_prior", flat + self._log_own(parameter, u, physical))
+            position = pm.Deterministic("position", box.position(pt.concatenate(parts)))
+            inside = pt.clip(position, -_INSIDE, _INSIDE)
+            # Finite, so that a chain that starts outside finds its way in; steep, so that a posterior that
+            # presses on the box shows up as divergences.
+            pm.Potential("box", -_WALL * pt.sum((position - inside) ** 2))
+            arrays = {key: pt.as_tensor(value) for key, value in self.arrays().items()} | {
+                "measured": self.measured.values
+            }
+            tau = pt.as_tensor(given["tau"]) if "tau" in given else self._tau()
+            return self._observe(surrogate_graph(inside, arrays), tau, arrays, None)
+
+    def typical_tau(self) -> float:
+        """A value of τ that the data and its prior both allow, from which to start."""
+        taus = draw_tau(self.priors, 200, np.random.default_rng(0)) if "tau" in self.priors else TAUS
+        return float(
+            taus[(self.likelihood.log_density(self.training.best.residual, taus) + np.log(taus)).argmax()]
+        )
+
+    def free_tau(self, tau: float) -> float:
+        """τ on the unconstrained scale that PyMC gives it."""
+        low, high = self._tau_range
+        return float(
+            np.log(tau)
+            if "tau" not in self.priors
+            else logit(np.clip((tau - low) / (high - low), 1e-12, 0.99))
+        )
+
+    def constrained_tau(self, free: Array) -> Array:
+        """The inverse of `free_tau`."""
+        low, high = self._tau_range
+        return np.exp(free) if "tau" not in self.priors else low + (high - low) * expit(free)
+
+    @cached_property
+    def _tau_range(self) -> tuple[float, float]:
+        low, high = support("tau", self.priors["tau"], ()) if "tau" in self.priors else (0.0, np.inf)
+        return max(float(low), 0.0), min(float(high), 1e3)
+
+    def _log_special(self, u: Any, physical: Values) -> Any:
+        return sum(self._log_own(p, u[part], physical[p.name]) for p, part in self.training.space)
+
+    def _log_own(self, parameter: Any, u: Any, physical: Any) -> Any:
+        """The part of one parameter's log prior that is not a power of its coordinates."""
+        pm, pt, walls = library("pymc"), library("pytensor.tensor"), self.training.space.walls
+        factor = parameter.log_factor(u, pt)
+        total = pt.constant(0.0, dtype="float64") if factor is None else factor
+        if parameter.name in self.priors:
+            total += pm.logp(self.priors[parameter.name], physical).sum()
+        if parameter.name in walls:
+            low, high = walls[parameter.name]
+            total += pt.switch(pt.all((physical >= low) & (physical <= high)), 0.0, -np.inf)
+        return total
+
+    def _tau(self) -> Any:
+        pm = library("pymc")
+        if not self.likelihood.has_discrepancy:
+            return 0.0
+        if "tau" not in self.priors:
+            return pm.HalfNormal("tau", TAU_SCALE)
+        tau = pm.Uniform("tau", *self._tau_range)
+        pm.Potential("tau_prior", pm.logp(self.priors["tau"], tau))
+        return tau
+
+    def _observe(self, mean: Any, tau: Any, data: Mapping[str, Any], dims: str | None) -> Any:
+        return library("pymc").CustomDist(
+            "response",
+            mean,
+            data["whitening"],
+            data["eigenvalues"],
+            data["log_normaliser"],
+            tau,
+            logp=_log_likelihood,
+            random=_random,
+            signature="(p),(r,p),(r),(),()->(p)",
+            observed=data["measured"],
+            dims=dims,
+        )
+
+
+def _log_likelihood(
+    value: Any, mean: Any, whitening: Any, eigenvalues: Any, log_normaliser: Any, tau: Any
+) -> Any:
+    pt = library("pytensor.tensor")
+    variances = 1 + tau**2 * eigenvalues
+    return log_normaliser - 0.5 * pt.sum(pt.dot(whitening, value - mean) ** 2 / variances + pt.log(variances))
+
+
+def _random(
+    mean: Array, whitening: Array, eigenvalues: Array, _: Array, tau: Array, rng: Any = None, size: Any = None
+) -> Array:
+    means = np.broadcast_to(mean, (*(size or mean.shape[:-1]), mean.shape[-1]))
+    return draw_normal(means, whitening.reshape(whitening.shape[-2:]), eigenvalues, tau, rng)

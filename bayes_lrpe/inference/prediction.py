@@ -1,0 +1,178 @@
+"""The predicted response to a force, with a band that carries every source of doubt.
+
+The band holds the posterior of the fitted parameters, the uncertainty of the equilibrium, the simulation's
+own error, and the discrepancy between the model's response operator and the true one.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from bayes_lrpe.arrays import Array, square_root
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.inference.summary import central_interval
+from bayes_lrpe.response.discrepancy import Discrepancy
+from bayes_lrpe.response.forced import Experiment, simulate_response
+from bayes_lrpe.response.modelled import Point
+from bayes_lrpe.simulation.tasks import Runner
+
+_EXACT_DRAWS = 1000
+_SIMULATED_DRAWS = 96
+_BATCHES = 16
+_BUDGET = 1e9
+"""Steps of one variable for the mean response at effort 1."""
+
+
+def predict(
+    posterior: Posterior,
+    draws: Draws,
+    forcing: Mapping[str, Any],
+    times: Any,
+    observables: Any,
+    prob: float,
+    effort: float,
+    runner: Runner,
+) -> xr.Dataset:
+    """See `Fit.predict_response`."""
+    measured, training = posterior.measured, posterior.training
+    quantiles, dt = central_interval(prob), measured.family.frame.dt
+    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    best, centre = (point_at(measured, training.space, place) for place in (training.best.u, u.mean(axis=0)))
+    experiment = Experiment.of(training.response, centre, forcing, times, observables)
+    rng = np.random.default_rng([training.response.seed, 4])
+    if experiment.response.route == "closed_form":
+        paths = experiment.solve([best, *_joint_draws(posterior, u, _EXACT_DRAWS, rng)])
+        least_squares, paths, error = paths[0], paths[1:], np.zeros_like(paths[0])
+    else:
+        points = [centre, best, *_joint_draws(posterior, u, _SIMULATED_DRAWS, rng)]
+        least_squares, paths, error = _simulate(experiment, points, effort, runner)
+
+    spread = np.hypot(error, _discrepancy(posterior, draws, experiment, centre))
+    normals = ndtri((np.arange(40) + 0.5) / 40)
+    band = np.array(
+        [
+            np.quantile(paths[:, None, a] + normals[:, None] * s, quantiles, axis=(0, 1))
+            for a, s in enumerate(spread)
+        ]
+    )
+    variables = {
+        "mean": paths.mean(axis=0),
+        "lower": band[:, 0],
+        "upper": band[:, 1],
+        "least_squares": least_squares,
+        "simulation_error": error,
+    }
+    requested, last_lag = (
+        np.atleast_1d(np.asarray(times, dtype=float)),
+        float(measured.statistics.lags[-1] * dt),
+    )
+    return xr.Dataset(
+        {name: (("time", "observable"), values.T) for name, values in variables.items()},
+        coords={
+            "time": requested,
+            "observable": [a.text for a in experiment.observables],
+            "beyond_fitted_lags": ("time", requested > last_lag * (1 + 1e-9)),
+        },
+        attrs={"prob": prob, "last_fitted_lag": last_lag},
+    )
+
+
+def _joint_draws(posterior: Posterior, u: Array, n: int, rng: np.random.Generator) -> list[Point]:
+    """Posterior draws, each with equilibrium moments from their sampling distribution given that draw."""
+    measured, training = posterior.measured, posterior.training
+    gain, data = posterior.likelihood.gain(training), training.data
+    root = np.linalg.cholesky(_with_floor(gain @ training.covariance @ gain.T))
+    loadings = np.linalg.solve(root, gain @ data.coupling.T)
+    chosen = u[np.linspace(0, len(u) - 1, n).astype(int)]
+    normals = rng.standard_normal((n // 2, len(data.directions)))
+    own = np.vstack([normals, -normals]) @ square_root(np.eye(len(data.directions)) - loadings.T @ loadings)
+    shifts = (np.linalg.solve(root, (chosen - u.mean(axis=0)).T).T @ loadings + own) @ data.directions
+    points = []
+    for place, shift in zip(chosen, shifts, strict=True):
+        point = point_at(measured, training.space, place)
+        sizes = (
+            size
+            for size in (1.0, 0.5, 0.25)
+            if measured.family.is_feasible(point.theta, point.moments + size * shift)
+        )
+        points.append(point._replace(moments=point.moments + next(sizes, 0.0) * shift))
+    return points
+
+
+def _with_floor(covariance: Array) -> Array:
+    return covariance + 1e-10 * np.diag(covariance.diagonal())
+
+
+def _simulate(
+    experiment: Experiment, points: list[Point], effort: float, runner: Runner
+) -> tuple[Array, Array, Array]:
+    """Many paths at the first point; fewer, with shared noise, for how each other point differs from it."""
+    cost = experiment.timeline.n_steps * len(experiment.response.family.variables)
+    n_paths = int(np.clip(_BUDGET / cost, 2**14, 2**18) * effort / _BATCHES) + 1
+    tasks = [(experiment, points[0], n_paths, batch) for batch in range(_BATCHES)]
+    tasks += [(experiment, point, n_paths // 4 + 1, 0) for point in points]
+    results = np.array(runner.map(simulate_response, tasks, "Forced response"))
+    batches, (reference, best, *others) = results[:_BATCHES], results[_BATCHES:]
+    offset = batches.mean(axis=0) - reference
+    return best + offset, np.array(others) + offset, batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+
+
+def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, centre: Point) -> Array:
+    """The root mean square of ∫ δk(t − s) δf(s) ds; shape (observable, time).
+
+    δk is the Gaussian process of the likelihood. For a fitted pair it is conditioned on the residuals, and so
+    returns to its prior beyond the lags; for any other pair it keeps its prior.
+    """
+    measured, training, timeline = posterior.measured, posterior.training, experiment.timeline
+    variance = np.zeros((len(experiment.observables), len(timeline.times)))
+    if not posterior.likelihood.has_discrepancy:
+        return variance
+    family, statistics = measured.family, measured.statistics
+    kernel, tau_squared = Discrepancy(measured, posterior.likelihood.length), np.mean(draws.tau**2)
+    edges = np.linspace(
+        0, timeline.times.max(), 1 + int(np.clip(8 * timeline.times.max() / kernel.reach, 100, 1500))
+    )
+    lags = (edges[1:] + edges[:-1]) / 2
+    prior, cross = (tau_squared * kernel.between(lags, other) for other in (lags, statistics.lags))
+    precision = np.linalg.inv(_with_floor(tau_squared * kernel.on_statistics() + training.covariance))
+    with experiment.response.simulating(centre) as model:
+        state = experiment.response.ensemble(model, 4096, 1, 5).state
+    sizes = np.where(state.std(axis=(0, 2)) > 0, state.std(axis=(0, 2)), 1.0)
+    fitted = {
+        (
+            statistics.observables[a],
+            family.recorded[statistics.forcings[f].row],
+            statistics.forcings[f].shape,
+        ): k
+        for k, (a, f) in enumerate(statistics.pairs)
+        if not family.differenced
+    }
+    for variable, shape, push in experiment.pushes:
+        impulse = np.append(0.0, np.cumsum(push) * timeline.step)
+        elapsed = np.interp(timeline.times[:, None] - edges, np.arange(len(impulse)) * timeline.step, impulse)
+        weights = elapsed[:, :-1] - elapsed[:, 1:]
+        unconditioned = ((weights @ prior) * weights).sum(axis=1)
+        strength = np.sqrt(np.mean(experiment.values(shape, state) ** 2)) if shape else 1.0
+        for a, observable in enumerate(experiment.observables):
+            pair = fitted.get((observable, family.variables[variable], shape))
+            if pair is None:
+                size = (
+                    experiment.values(observable, state).std()
+                    or np.abs(
+                        experiment.values(observable, state + 1) - experiment.values(observable, state)
+                    ).mean()
+                )
+                variance[a] += unconditioned * (size * strength / sizes[variable]) ** 2
+                continue
+            part = slice(pair * len(statistics.lags), (pair + 1) * len(statistics.lags))
+            link = weights @ cross
+            explained = ((link @ precision[part, part]) * link).sum(axis=1)
+            offset = link @ (precision @ training.best.residual)[part]
+            unit = measured.units[part.start] * family.units[1][variable]
+            variance[a] += (np.maximum(unconditioned - explained, 0.0) + offset**2) * unit**2
+    return np.sqrt(variance)

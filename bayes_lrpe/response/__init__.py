@@ -1,0 +1,1 @@
+"""The marginal linear response: measured from data, computed from a model, and used to predict."""

@@ -1,0 +1,42 @@
+"""The prior over the difference between the true response and the model's, as a function of lag."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.response.measured import MeasuredResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Discrepancy:
+    """K: a Matérn-3/2 kernel over lag, independent between pairs, with `length` a fraction of the window.
+
+    It vanishes at lag zero, where model and data agree by construction, unless the data's conjugate
+    variable is not the model's.
+    """
+
+    measured: MeasuredResponse
+    length: float
+
+    @property
+    def reach(self) -> float:
+        """The kernel's length in samples."""
+        return self.length * float(self.measured.statistics.lags[-1])
+
+    def between(self, first: Array, second: Array) -> Array:
+        """The kernel between two sets of lags, in samples."""
+
+        def matern(distance: Array) -> Array:
+            scaled = np.sqrt(3) * np.abs(distance) / self.reach
+            return (1 + scaled) * np.exp(-scaled)
+
+        pinned = self.measured.choices.conjugate == "model" or not self.measured.family.has_own_conjugate
+        return matern(first[:, None] - second) - pinned * np.outer(matern(first), matern(second))
+
+    def on_statistics(self) -> Array:
+        """The kernel over the vector of statistics. Static moments are independent."""
+        statistics = self.measured.statistics
+        curve = self.between(statistics.lags, statistics.lags)
+        return block_diag(*[curve] * len(statistics.pairs), np.eye(len(statistics.static)))

@@ -1,0 +1,131 @@
+"""Forces that a user applies to a fitted model, and the time grid on which their effect is computed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.response.expression import Expression
+
+MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Force:
+    """c(X) δf(t), added to the drift of one variable. `shape` is c, or None where that is 1."""
+
+    variable: int
+    shape: Expression | None
+    amplitude: float | Callable[[float], float]
+
+    def at(self, times: Array) -> Array:
+        """δf at physical times. A function is called with one time at a time, so it may use `if`."""
+        amplitude = self.amplitude
+        values = (
+            np.array([amplitude(t) for t in times.tolist()]) if callable(amplitude) else 0 * times + amplitude
+        )
+        if values.shape != times.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+            raise DataError(
+                "A forcing must be a finite number, or a function that returns one at every time."
+            )
+        return values.astype(float)
+
+
+def parse_forces(forcing: Mapping[str, Any], variables: Sequence[str], shaped: bool = True) -> list[Force]:
+    """Read a mapping from a variable to δf, or to a pair (formula for c, δf)."""
+    if not isinstance(forcing, Mapping) or not forcing:
+        raise DataError(f"forcing must map a variable to its force, such as {{{variables[-1]!r}: 0.1}}.")
+    forces = []
+    for name, value in forcing.items():
+        if name not in variables:
+            raise unknown_name("variable in forcing", name, variables)
+        shape = None
+        if shaped and isinstance(value, tuple | list) and len(value) == 2:
+            shape, value = Expression.parse(value[0], variables), value[1]
+        if not (callable(value) or isinstance(value, Real)):
+            raise DataError(f"forcing[{name!r}] must be a number or a function of time, not {value!r}.")
+        forces.append(Force(list(variables).index(name), shape, value))  # type: ignore[arg-type]
+    return forces
+
+
+def checked_times(times: Any) -> Array:
+    """Times since the force was switched on."""
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+        if values.ndim == 1 and np.isfinite(values).all() and values.min() >= 0 and values.max() > 0:
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"times must be a list of times of zero or more, some positive; got {times!r:.80}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Even steps from zero to the last of `times`, all in samples. A force is held at its mid-step value."""
+
+    times: Array
+    n_steps: int
+
+    @classmethod
+    def covering(cls, times: Array, largest_step: float, fewest_steps: int = 200) -> "Timeline":
+        """Steps no longer than `largest_step`, which land on `times` if those are evenly spaced."""
+        n_steps = max(int(np.ceil(times.max() / largest_step)), fewest_steps)
+        if n_steps > MAX_STEPS:
+            raise DataError(f"Reaching the last time takes {n_steps:,} steps; the limit is {MAX_STEPS:,}.")
+        intervals = max(len(np.unique(times[times > 0])), 1)
+        return cls(times, -(-n_steps // intervals) * intervals if intervals < n_steps else n_steps)
+
+    @property
+    def step(self) -> float:
+        """The length of a step."""
+        return float(self.times.max() / self.n_steps)
+
+    @property
+    def midpoints(self) -> Array:
+        """The middle of each step."""
+        return (np.arange(self.n_steps) + 0.5) * self.step
+
+    @cached_property
+    def _stencils(self) -> Array:
+        """The four step numbers around each time; shape (time, 4)."""
+        first = np.clip(np.floor(self.times / self.step).astype(int) - 1, 0, self.n_steps - 3)
+        return first[:, None] + np.arange(4)
+
+    @cached_property
+    def needed(self) -> Array:
+        """The step numbers, from one, after which `interpolate` needs a value."""
+        return np.unique(self._stencils[self._stencils > 0])
+
+    def resolving(self, forces: list[Force], dt: float) -> "Timeline":
+        """Halve the step until the impulse of every force has converged to a part in a thousand."""
+        timeline = self
+        for force in (force for force in forces if callable(force.amplitude)):
+            while timeline.n_steps < min(64 * self.n_steps, MAX_STEPS // 8):
+                finer = Timeline(self.times, 7 * timeline.n_steps)
+                coarse = np.cumsum(force.at(timeline.midpoints * dt))
+                fine = np.cumsum(force.at(finer.midpoints * dt))[6::7] / 7
+                if np.abs(coarse - fine).max() <= 1e-3 * np.abs(fine).max():
+                    break
+                timeline = Timeline(self.times, 2 * timeline.n_steps)
+        return timeline
+
+    def interpolate(self, path: Array) -> Array:
+        """Cubic interpolation to `times`, from values (..., step) at `needed` of a path that starts at zero."""
+        values = np.concatenate([np.zeros((*path.shape[:-1], 1)), path], axis=-1)
+        offsets = self.times / self.step - self._stencils[:, 0]
+        weights = np.vander(offsets, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        return (values[..., np.searchsorted(np.append(0, self.needed), self._stencils)] * weights).sum(
+            axis=-1
+        )
+
+    def convolve(self, kernels: Array, force: Array) -> Array:
+        """∫ k(t − s) f(s) ds at `times`, for kernels (kernel, step) and a force given at `midpoints`."""
+        size = fft.next_fast_len(2 * self.n_steps)
+        product = fft.irfft(fft.rfft(kernels, size) * fft.rfft(force, size), size)
+        return self.interpolate(product[:, self.needed - 1] * self.step)

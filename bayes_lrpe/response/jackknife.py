@@ -1,0 +1,209 @@
+"""The response of a record and its leave-one-block-out replicates, in two streamed passes.
+
+The first pass sums the equilibrium moments of each block, and the second the lagged products of the
+observables with the conjugate variable's features. Each replicate refits B from the remaining moments.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numba import njit
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.data.record import Chunk, Record
+from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore, Score
+from bayes_lrpe.response.statistics import Forcing, Statistics
+
+_SENSITIVITY_SAMPLES = 400_000
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """Estimates from the whole record (row 0), then with each block left out.
+
+    `response` has shape (1 + block, 1 + lag, observable, forcing) and starts at lag zero.
+    """
+
+    response: Array
+    static: Array
+    scores: dict[Conjugate, Score]
+    conjugate_moments: dict[Conjugate, Array]
+
+    def vectors(self, statistics: Statistics) -> Array:
+        """The statistics of each replicate; shape (1 + block, statistic)."""
+        return statistics.flatten(self.response[:, 1:], self.static)
+
+    def conjugates(self, statistics: Statistics, z: Array) -> Array:
+        """B for each forcing on a record (row, time); shape (forcing, time)."""
+        rows = []
+        for forcing in statistics.forcings:
+            features = _shaped(statistics, forcing, self.scores[forcing.conjugate].features(z), z)
+            rows.append(_weights(forcing, self.scores, self.conjugate_moments)[0] @ features)
+        return np.array(rows)
+
+
+def deviations(replicates: Array) -> Array:
+    """Rows D with DᵀD the jackknife covariance, from the whole-record estimate and its replicates."""
+    n = len(replicates) - 1
+    return np.sqrt((n - 1) / n) * (replicates[1:] - replicates[1:].mean(axis=0))
+
+
+def block_sums(record: Record, n_blocks: int, sums: Callable[[Chunk], Array], overlap: int = 0) -> Array:
+    """Add up `sums` over the chunks of each of `n_blocks` equal blocks."""
+    return np.array([sum(map(sums, record.chunks(a, b, overlap))) for a, b in _blocks(record, n_blocks)])
+
+
+def leave_out(sums: Array) -> Array:
+    """The total over blocks, followed by the total without each block (unless there is only one)."""
+    total = sums.sum(axis=0, keepdims=True)
+    return np.concatenate([total, total - sums]) if len(sums) > 1 else total
+
+
+def means(record: Record, n_blocks: int, sums: Callable[[Array], Array]) -> Array:
+    """Means over the record and without each block, of a function that sums over (row, time) samples."""
+    totals = leave_out(block_sums(record, n_blocks, lambda chunk: np.append(chunk.own, sums(chunk.z))))
+    return totals[:, 1:] / totals[:, :1]
+
+
+def jackknife(record: Record, statistics: Statistics, n_blocks: int) -> Replicates:
+    """Estimate E[A(t) B(0)] from pairs within runs. A pair belongs to the block of its earlier sample."""
+    forcings = statistics.forcings
+    conjugates = list(dict.fromkeys(forcing.conjugate for forcing in forcings))
+
+    def moment_sums(z: Array) -> Array:
+        return np.concatenate(
+            [*(c.monomials.sums(z) for c in conjugates), statistics.static_values(z).sum(1)]
+        )
+
+    ends = np.cumsum([len(conjugate.monomials) for conjugate in conjugates])
+    *parts, static = np.split(means(record, n_blocks, moment_sums), ends, axis=1)
+    moments = dict(zip(conjugates, parts, strict=True))
+    scores = {conjugate: conjugate.fit(part[0]) for conjugate, part in moments.items()}
+
+    # Forcings with one conjugate variable and no shape share their features.
+    keys = [forcing if forcing.shape else forcing.conjugate for forcing in forcings]
+    owners = dict(zip(keys, forcings, strict=True))
+
+    def features(z: Array) -> Array:
+        plain = {conjugate: score.features(z) for conjugate, score in scores.items()}
+        return np.vstack([_shaped(statistics, f, plain[f.conjugate], z) for f in owners.values()])
+
+    sums = block_sums(record, n_blocks, _lagged(statistics, features), int(statistics.lags[-1]))
+    lagged, anchored = _covariances(leave_out(sums), len(statistics.observables))
+    weights = [_weights(forcing, scores, moments) for forcing in forcings]
+    widths = {key: w.shape[1] for key, w in zip(keys, weights, strict=True)}
+    stops = dict(zip(widths, np.cumsum(list(widths.values())), strict=True))
+    response = np.empty((*lagged.shape[:3], len(forcings)))
+    for j, (forcing, key) in enumerate(zip(forcings, keys, strict=True)):
+        part = slice(stops[key] - widths[key], stops[key])
+        response[..., j] = np.einsum("nlaf,nf->nla", lagged[..., part], weights[j])
+        if forcing.shape is None:
+            # E[x B] should not depend on the lag. It does by chance when runs end, because late lags use
+            # fewer starting points; dividing that out matters for short runs and gaps.
+            norm = np.einsum("nlf,nf->nl", anchored[:, :, j, part], weights[j])
+            response[..., j] *= (norm[:, :1] / norm)[..., None]
+        score = scores[forcing.conjugate]
+        if isinstance(score, NonlinearScore) and n_blocks > 1:
+            slopes = _sensitivity(record, statistics, forcing, score)
+            response[..., j] += np.einsum("laf,nf->nla", slopes, score.changes(moments[forcing.conjugate]))
+    return Replicates(response, static, scores, moments)
+
+
+def _blocks(record: Record, n_blocks: int) -> Iterator[tuple[int, int]]:
+    return pairwise(record.n_samples * k // n_blocks for k in range(n_blocks + 1))
+
+
+def _shaped(statistics: Statistics, forcing: Forcing, features: Array, z: Array) -> Array:
+    """The features of c · score − ∂c."""
+    if forcing.shape is None:
+        return features
+    values, frame = statistics.physical(forcing.shape, z), statistics.frame
+    slope = forcing.shape.slope(values, frame.names[forcing.row], frame.scale[forcing.row])
+    return np.vstack([features * forcing.shape(values), -slope])
+
+
+def _weights(forcing: Forcing, scores: dict[Conjugate, Score], moments: dict[Conjugate, Array]) -> Array:
+    conjugate = forcing.conjugate
+    weights = scores[conjugate].weights(conjugate.monomials.rows.index(forcing.row), moments[conjugate])
+    return weights if forcing.shape is None else np.column_stack([weights, np.ones(len(weights))])
+
+
+def _sensitivity(record: Record, statistics: Statistics, forcing: Forcing, score: NonlinearScore) -> Array:
+    """The response's derivative in the score's moments, from pieces spread over the record."""
+    variable = forcing.conjugate.monomials.rows.index(forcing.row)
+
+    def features(z: Array) -> Array:
+        slopes = score.sensitivity(variable, z)
+        return slopes if forcing.shape is None else _shaped(statistics, forcing, slopes, z)[:-1]
+
+    lagged, length = _lagged(statistics, features), _SENSITIVITY_SAMPLES // 100
+    pieces = (record.chunks(a, min(b, a + length), int(statistics.lags[-1])) for a, b in _blocks(record, 100))
+    sums = np.sum([lagged(chunk) for piece in pieces for chunk in piece], axis=0)
+    return _covariances(sums[None], len(statistics.observables))[0][0]
+
+
+def _lagged(statistics: Statistics, features: Callable[[Array], Array]) -> Callable[[Chunk], Array]:
+    lags = np.append(0, statistics.lags)
+    forced = [forcing.row for forcing in statistics.forcings]
+
+    def sums(chunk: Chunk) -> Array:
+        early = chunk.z[:, : chunk.own]
+        late = np.ascontiguousarray(statistics.observe(chunk.z))
+        return _products(late, np.ascontiguousarray(early[forced]), features(early), chunk.pieces, lags)
+
+    return sums
+
+
+def _covariances(sums: Array, n_observables: int) -> tuple[Array, Array]:
+    """From `_products`, the covariances of the features with the observables and with the forced rows."""
+    average = sums / np.maximum(sums[:, :, :1, :1], 1.0)
+    covariance = average[:, :, 1:, 1:] - average[:, :, 1:, :1] * average[:, :, :1, 1:]
+    return covariance[:, :, :n_observables], covariance[:, :, n_observables:]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _total(a: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i]
+    return total
+
+
+@njit(cache=True, nogil=True)
+def _products(late: Array, forced: Array, features: Array, pieces: Array, lags: Array) -> Array:
+    """Sums of (1, late at the lag, forced) times (1, features) over the starts that each lag allows."""
+    first_forced = 1 + len(late)
+    out = np.zeros((len(lags), first_forced + len(forced), 1 + len(features)))
+    unlagged = np.zeros(1 + len(forced))
+    for start, own, available in pieces:
+        for f in range(1 + len(features)):
+            counted = 0
+            unlagged[:] = 0.0
+            for k in range(len(lags) - 1, -1, -1):  # the number of starts grows as the lag shrinks
+                n = min(own, available - lags[k])
+                if n <= 0:
+                    continue
+                a, b, shifted = start + counted, start + n, start + lags[k]
+                unlagged[0] += _total(features[f - 1, a:b]) if f else n - counted
+                for j in range(len(forced)):
+                    unlagged[1 + j] += (
+                        _dot(forced[j, a:b], features[f - 1, a:b]) if f else _total(forced[j, a:b])
+                    )
+                counted = n
+                out[k, 0, f] += unlagged[0]
+                for j in range(len(forced)):
+                    out[k, first_forced + j, f] += unlagged[1 + j]
+                for j in range(len(late)):
+                    values = late[j, shifted : shifted + n]
+                    out[k, 1 + j, f] += _dot(values, features[f - 1, start:b]) if f else _total(values)
+    return out

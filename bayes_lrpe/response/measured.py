@@ -1,0 +1,295 @@
+"""The marginal linear response of a trajectory, with its sampling covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_lrpe.arrays import Array, Values
+from bayes_lrpe.data.correlation import autocorrelation
+from bayes_lrpe.data.record import Channel, Record
+from bayes_lrpe.data.trajectory import Trajectory
+from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.equilibrium.score_matching import choose_order
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.response.forces import Timeline, checked_times, parse_forces
+from bayes_lrpe.response.jackknife import deviations, jackknife, means
+from bayes_lrpe.response.lags import automatic_lags, given_lags, refuse_short
+from bayes_lrpe.response.quality import OUTLIER_LIMIT, largest_outlier, stationarity
+from bayes_lrpe.response.statistics import Choices, Statistics, conjugate_rows
+
+MAX_STATISTICS = 2000
+MAX_COLUMNS = 400
+FEWEST_BLOCKS = 10
+_BLOCK_MEMORIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredResponse:
+    """k(t) = E[A(X_t) B(X_0)] at chosen lags, and what a fit needs to know about the record behind it.
+
+    Use `table`, `convolve` and `initial_damping`. The attributes serve the later stages.
+
+    Attributes
+    ----------
+    family, choices, statistics
+        The model in the record's units, and what was measured. `choices` has every default filled in.
+    values, scale
+        The statistics divided by `scale`, which is sd(A) · sd(B); shape (statistic,).
+    initial
+        The response at lag zero, scaled likewise; shape (pair,).
+    moments
+        The equilibrium moments from which the family builds ρ.
+    deviations
+        Rows D, one per block, with DᵀD the jackknife covariance of `values`, `initial` and `moments`.
+    run_lengths
+        In samples.
+    sample
+        Up to 5,000 standardised samples, for plots; shape (row, sample).
+    findings
+        What the record shows about itself: name → (value, the column concerned).
+    guesses
+        Rough parameter values from the autocorrelations.
+    """
+
+    family: Family[Any]
+    choices: Choices
+    statistics: Statistics
+    values: Array
+    scale: Array
+    initial: Array
+    moments: Array
+    deviations: Array
+    run_lengths: Array
+    sample: Array
+    findings: dict[str, tuple[float, str]]
+    guesses: list[Values]
+    source: str
+
+    @property
+    def block_length(self) -> int:
+        """The length that makes blocks nearly independent, in samples."""
+        return _block_length(self.statistics)
+
+    @property
+    def units(self) -> Array:
+        """What turns `values` into the data's units."""
+        return self.scale * self.statistics.units
+
+    def table(self) -> pd.DataFrame:
+        """The statistics in the data's units: `curve`, `lag`, `value` and its standard error `se`."""
+        se = np.linalg.norm(self.deviations[:, : len(self.values)], axis=0)
+        columns = {"curve": self.statistics.curves, "lag": self.statistics.times}
+        return pd.DataFrame(columns | {"value": self.values * self.units, "se": se * self.units})
+
+    def initial_damping(self) -> pd.DataFrame:
+        """The direct estimate −k′(0) for each pair, from a parabola through lag zero and the first two lags.
+
+        For the response of a velocity to a force on it, or for `Linear`, this is the damping. It needs those
+        lags to be short beside every time scale, and it does not survive detector noise.
+        """
+        lags = self.statistics.lags[:2] * self.family.frame.dt
+        if len(lags) < 2:
+            raise DataError("The slope at lag zero needs at least two lags.")
+        weights = -np.linalg.inv(np.vander(np.append(0.0, lags / lags[0]), increasing=True))[1] / lags[0]
+        slopes = self._curves()[:, :, :3] @ weights
+        columns = {"damping": slopes[0], "se": np.linalg.norm(slopes[1:], axis=0)}
+        return pd.DataFrame(columns, index=self.statistics.pair_labels)
+
+    def convolve(self, forcing: Mapping[str, Any], times: Any) -> xr.Dataset:
+        """The linear prediction ∫₀ᵗ k(t − s) δf(s) ds, with no model. `times` must lie within the lags.
+
+        `forcing` maps a forced column to δf, a constant or a function of time. The result holds `mean` and
+        `standard_error` over (time, observable).
+        """
+        statistics, frame, times = self.statistics, self.family.frame, checked_times(times)
+        if times.max() > statistics.lags[-1] * frame.dt * (1 + 1e-9):
+            raise DataError(
+                f"The response is measured up to {statistics.lags[-1] * frame.dt:g}; extend lags."
+            )
+        if self.family.differenced or len(statistics.pairs) < len(statistics.observables) * len(
+            statistics.forcings
+        ):
+            raise DataError("convolve needs entries='all' and a confined system.")
+        names = [frame.names[f.row] for f in statistics.forcings]
+        knots = np.append(0, statistics.lags)
+        forces = parse_forces(forcing, names, shaped=False)
+        timeline = Timeline.covering(times / frame.dt, np.diff(knots).min() / 4).resolving(forces, frame.dt)
+        curves = self._curves().reshape(-1, len(statistics.observables), len(names), len(knots))
+        hats = np.array([np.interp(timeline.midpoints, knots, row) for row in np.eye(len(knots))])
+        total = np.zeros((len(curves), len(times), len(statistics.observables)))
+        for force in forces:
+            weights = timeline.convolve(hats, force.at(timeline.midpoints * frame.dt)) * frame.dt
+            total += np.einsum("nak,kt->nta", curves[:, :, force.variable], weights)
+        dims = ("time", "observable")
+        return xr.Dataset(
+            {"mean": (dims, total[0]), "standard_error": (dims, np.linalg.norm(total[1:], axis=0))},
+            coords={"time": times, "observable": [a.text for a in statistics.observables]},
+        )
+
+    def _curves(self) -> Array:
+        """The physical response from lag zero, then its deviations; shape (1 + block, pair, 1 + lag)."""
+        n_pairs, n_lags, size = len(self.initial), len(self.statistics.lags), len(self.values)
+        rows = np.vstack([np.append(self.values, self.initial), self.deviations[:, : size + n_pairs]])
+        later = rows[:, : n_pairs * n_lags].reshape(-1, n_pairs, n_lags)
+        return (
+            np.concatenate([rows[:, size:, None], later], axis=2)
+            * self.units[: n_pairs * n_lags : n_lags, None]
+        )
+
+
+def measure_response(
+    data: Trajectory, dynamics: Dynamics, *, measurement: Measurement | None = None, **choices: Any
+) -> MeasuredResponse:
+    """Measure the marginal linear response, as `fit` does before it simulates anything.
+
+    `dynamics` sets the default statistics and the form of the equilibrium density. The keywords `lags`,
+    `observables`, `forcing`, `entries`, `conjugate`, `conjugate_columns` and `conjugate_order` are `fit`'s.
+    """
+    return measure(data, dynamics, Measurement() if measurement is None else measurement, Choices(**choices))
+
+
+def measure(
+    data: Trajectory, dynamics: Dynamics, measurement: Measurement, choices: Choices
+) -> MeasuredResponse:
+    """Refuse a record that cannot be fitted, choose the lags, and run the jackknife."""
+    _check_arguments(data, dynamics, measurement)
+    dynamics = dynamics.named(data.names)
+    if choices.conjugate_columns is not None:
+        choices = replace(
+            choices, conjugate_columns=tuple(column_names(choices.conjugate_columns, data.names))
+        )
+    record, n_own = _record(data, dynamics, choices)
+    family = dynamics.family(record.frame.select(slice(n_own)), measurement)
+    correlations = [autocorrelation(record, row) for row in range(family.n_recorded)]
+    slowest = int(np.argmax([correlation.time for correlation in correlations]))
+    record = replace(record, frame=replace(record.frame, memory=correlations[slowest].time))
+    family = dynamics.family(record.frame.select(slice(n_own)), measurement)
+
+    rows = [family.recorded.index(name) for name in choices.shapes(family)] or [0]
+    correlation_time = max(correlations[row].time for row in rows)
+    outlier = largest_outlier(record, family.n_recorded)
+    try:
+        family.refuse_unresolved(correlations)
+        refuse_short(record, correlation_time)
+    except DataError as error:
+        if outlier[0] <= OUTLIER_LIMIT:
+            raise
+        cause = f"Column {outlier[1]!r} has an outlier of {outlier[0]:.3g} standard deviations; replace it by NaN."
+        raise DataError(f"{cause} It may be the reason for this: {error}") from None
+    if choices.lags is None:
+        lags = automatic_lags(record, family, correlation_time)
+    else:
+        lags = given_lags(record, choices.lags)
+    choices = replace(choices, lags=tuple((lags * data.dt).tolist()))
+
+    sample = record.thinned(200_000)
+    statistics = Statistics.of(family, record.frame, replace(choices, **_lowest_order(choices)), lags)
+    _refuse_dependent(sample, statistics)
+    if _lowest_order(choices):
+        order = choose_order(sample, conjugate_rows(family, record.frame, choices), rows)
+        choices = replace(choices, conjugate_order=order)
+        statistics = Statistics.of(family, record.frame, choices, lags)
+    if statistics.size > MAX_STATISTICS:
+        raise DataError(
+            f"{statistics.size} statistics exceed the limit of {MAX_STATISTICS}. Use fewer lags or columns."
+        )
+
+    most_blocks = int(np.clip(6 * statistics.size, 250, 1000))
+    n_blocks = int(np.clip(record.n_samples // _block_length(statistics), FEWEST_BLOCKS, most_blocks))
+    replicates = jackknife(record, statistics, n_blocks)
+    moments = means(record, n_blocks, family.moment_sums)
+    sample = sample[:, :: -(-sample.shape[1] // 50_000)]
+    spreads = np.outer(
+        statistics.observe(sample).std(axis=1), replicates.conjugates(statistics, sample).std(axis=1)
+    )
+    scale = statistics.flatten(spreads[None], statistics.static_values(sample).std(axis=1))
+    if not (scale > 0).all():
+        raise DataError(
+            f"The statistic {statistics.curves[int(scale.argmin())]!r} is constant on these data."
+        )
+    values = replicates.vectors(statistics) / scale
+    initial = (replicates.response[:, 0] / spreads)[:, *np.transpose(statistics.pairs)]
+    return MeasuredResponse(
+        family=family,
+        choices=choices,
+        statistics=statistics,
+        values=values[0],
+        scale=scale,
+        initial=initial[0],
+        moments=moments[0],
+        deviations=deviations(np.hstack([values, initial, moments])),
+        run_lengths=np.array([len(run) for run in record.runs]),
+        sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
+        findings={
+            "record_length": (record.n_samples / record.frame.memory, family.recorded[slowest]),
+            "stationarity": stationarity(record, family.n_recorded, n_blocks),
+            "outliers": outlier,
+        },
+        guesses=family.guesses(record, correlations, moments[0]),
+        source=data.source,
+    )
+
+
+def _block_length(statistics: Statistics) -> int:
+    return _BLOCK_MEMORIES * max(int(statistics.lags[-1]), statistics.frame.memory)
+
+
+def _lowest_order(choices: Choices) -> dict[str, Any]:
+    """A stand-in for the order of score matching while it is still to be chosen."""
+    return (
+        {"conjugate_order": 1}
+        if (choices.conjugate, choices.conjugate_order) == ("score_matching", None)
+        else {}
+    )
+
+
+def _check_arguments(data: object, dynamics: object, measurement: object) -> None:
+    if not isinstance(data, Trajectory):
+        raise DataError(
+            f"data must be a Trajectory, not {type(data).__name__}. Use read_trajectory(data) or Trajectory(values, dt)."
+        )
+    if not isinstance(dynamics, Dynamics):
+        raise DataError(f"dynamics must be a model such as Linear() or Langevin('x', 'v'), not {dynamics!r}.")
+    if not isinstance(measurement, Measurement):
+        raise DataError(f"measurement must be a Measurement, not {measurement!r}.")
+    if measurement.exposure > data.dt * (1 + 1e-6):
+        raise DataError(f"exposure = {measurement.exposure:g} is longer than a frame, dt = {data.dt:g}.")
+
+
+def _record(data: Trajectory, dynamics: Dynamics, choices: Choices) -> tuple[Record, int]:
+    """The model's channels, then the conjugate variable's other columns; and how many are the model's."""
+    own = dynamics.channels(data.names)
+    wanted = [] if choices.conjugate_columns is None else column_names(choices.conjugate_columns, data.names)
+    channels = own + [Channel(name) for name in wanted if Channel(name) not in own]
+    if len(channels) > MAX_COLUMNS:
+        raise DataError(
+            f"{len(channels)} fitted columns exceed the limit of {MAX_COLUMNS}. Choose some columns."
+        )
+    dynamics.refuse_size(len(own))
+    record = Record.of(data, channels)
+    refuse_short(record)
+    frame, standard = record.frame, dynamics.standardise(record.frame.select(slice(len(own))))
+    units = {
+        name: np.append(getattr(standard, name), getattr(frame, name)[len(own) :])
+        for name in ("location", "scale")
+    }
+    return replace(record, frame=replace(frame, **units)), len(own)
+
+
+def _refuse_dependent(sample: Array, statistics: Statistics) -> None:
+    for rows in {forcing.conjugate.monomials.rows for forcing in statistics.forcings}:
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample[list(rows)])))
+        if values[0] < 1e-9 * values[-1]:
+            names = [
+                statistics.frame.names[row]
+                for row, v in zip(rows, vectors[:, 0], strict=True)
+                if abs(v) > 1e-3
+            ]
+            raise DataError(
+                f"Columns {names} are linearly dependent, so they have no joint density. Leave one out."
+            )

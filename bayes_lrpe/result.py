@@ -1,0 +1,213 @@
+"""The result of a fit."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_lrpe.calibration import calibrate
+from bayes_lrpe.errors import FitWarning
+from bayes_lrpe.inference.checks import run_checks
+from bayes_lrpe.inference.compat import inference_data
+from bayes_lrpe.inference.groups import arviz_groups
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.prediction import predict
+from bayes_lrpe.inference.priors import check_priors
+from bayes_lrpe.inference.sampling import Draws, sample
+from bayes_lrpe.inference.summary import comparison
+from bayes_lrpe.response.measured import MeasuredResponse
+from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.specification import Specification, resolved_seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A posterior beside its least-squares estimate. Get one from `fit` or `load`."""
+
+    def __init__(self, specification: Specification, posterior: Posterior, draws: Draws) -> None:
+        self._specification, self._posterior, self._draws = specification, posterior, draws
+
+    def __repr__(self) -> str:
+        failed = self.checks.index[~self.checks["passed"]]
+        verdict = f"Failed checks: {', '.join(failed)}" if len(failed) else "All checks passed."
+        return f"Fit of {type(self._specification.dynamics).__name__}\n{self.compare()}\n{verdict}"
+
+    @cached_property
+    def idata(self) -> Any:
+        """The ArviZ groups. Besides the parameters and `tau`, `position` is a draw's place in the box."""
+        rng = np.random.default_rng([self._specification.random_seed, 5])
+        return inference_data(arviz_groups(self._posterior, self._draws, rng))
+
+    @cached_property
+    def model(self) -> Any:
+        """The PyMC model, whose observed variable `response` has the surrogate as its mean."""
+        return self._posterior.model()
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """One row per check: `value`, `target`, `passed`, and the `advice` that applies if it fails."""
+        return run_checks(self._posterior, self._draws)
+
+    @property
+    def measured(self) -> MeasuredResponse:
+        """The measured response that was fitted."""
+        return self._posterior.measured
+
+    @property
+    def lags(self) -> np.ndarray:
+        """The fitted lags, as times. Under model error, the best model depends on them."""
+        return self.measured.statistics.lags * self.measured.family.frame.dt
+
+    @property
+    def equilibrium(self) -> pd.Series:
+        """The parameters of the equilibrium density, in the data's units."""
+        training = self._posterior.training
+        values = self.measured.family.equilibrium(
+            training.space.values(training.best.u), self.measured.moments
+        )
+        return pd.Series(values, dtype=float, name="equilibrium")
+
+    def compare(self, prob: float = 0.9) -> pd.DataFrame:
+        """Least squares and the posterior, one row per parameter entry, with `gamma` first.
+
+        The columns are `least_squares`, its sandwich error `least_squares_se`, the posterior's `mean` and
+        `sd`, the central interval `lower` to `upper` that holds `prob`, `r_hat` and `ess_bulk`.
+        """
+        return comparison(self._posterior, self._draws, prob)
+
+    def residuals(self) -> pd.DataFrame:
+        """Each statistic in the data's units: `curve`, `lag`, `value`, `se`, and the `least_squares` fit."""
+        table = self.measured.table()
+        return table.assign(
+            least_squares=table["value"] - self._posterior.training.best.residual * self.measured.units
+        )
+
+    def predict_response(
+        self,
+        forcing: Mapping[str, Any],
+        times: Any,
+        *,
+        observables: Sequence[str] | None = None,
+        prob: float = 0.9,
+        effort: float = 1.0,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The full, nonlinear change of each observable's mean under a force switched on at time zero.
+
+        Parameters
+        ----------
+        forcing
+            Maps a state variable, hidden or not, to δf: a constant or a function of time, added to its
+            drift. For c(X) δf(t), give a pair such as `("x", 0.1)` whose first entry is a formula for c.
+        times
+            Times since the force was switched on.
+        observables
+            Variables or formulas. By default, the recorded columns and any fitted formulas.
+        prob
+            The probability that the band holds.
+        effort, executor, progressbar
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (`time`, `observable`): the model's posterior `mean`, the band `lower` to `upper`, the
+            `least_squares` prediction, and the `simulation_error` of the mean. The band also holds the fitted
+            discrepancy. The coordinate `beyond_fitted_lags` marks the times that are an extrapolation.
+        """
+        effort = replace(self._specification.numerics, effort=effort).effort
+        runner = Runner(executor, progressbar=progressbar)
+        return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
+
+    def resample(
+        self,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        **sample_kwargs: Any,
+    ) -> "Fit":
+        """Sample again on the same surrogate, with no new grid. `priors`, if given, replace the old ones.
+
+        A prior is truncated to the training box. One that pulls the posterior to its edge fails a check.
+        """
+        old = self._specification
+        new = replace(
+            old,
+            priors=old.priors if priors is None else priors,
+            random_seed=resolved_seed(random_seed),
+            sampler=sample_kwargs,
+        )
+        check_priors(new.priors, self._posterior.training.space, self._posterior.likelihood.has_discrepancy)
+        posterior = replace(self._posterior, priors=new.priors)
+        result = Fit(new, posterior, sample(posterior, new.sampler, new.random_seed, progressbar))
+        result._warn()
+        return result
+
+    def likelihood(self, name: str, /, **parameters: Any) -> Any:
+        """Add this experiment's likelihood to the `pm.Model` in context, and return its observed variable.
+
+        `parameters` are PyTensor expressions in the data's units, such as `gamma=law(temperature)`. The
+        others keep this fit's priors. New variables are named `<name>::…`. The surrogate holds only in its
+        box, so fit with `bounds` that cover every value that the larger model may need; a posterior that
+        presses on the box shows as divergences, and as `<name>::position` near ±1.
+        """
+        return self._posterior.embed(name, parameters)
+
+    def calibrate(
+        self,
+        n_records: int = 100,
+        *,
+        random_seed: int | None = None,
+        executor: Any = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Measure the intervals' coverage on fresh records of the fitted model, as long as the data.
+
+        Each record is simulated at the least-squares estimate and fitted with this fit's settings. The table
+        has a row for each parameter and method, with `truth`, `coverage_50`, `coverage_90`, `bias`, `rmse`,
+        `mean_sd`, and the counts `n_records` and `n_refused`. It shows what the record's length allows; it
+        cannot show the effect of model error, since these records obey the model.
+        """
+        runner = Runner(executor, progressbar=progressbar)
+        return calibrate(self._specification, self._posterior, n_records, resolved_seed(random_seed), runner)
+
+    def plot_response(self) -> "Figure":
+        """Draw the measured response with both fits, the band, and the residuals."""
+        from bayes_lrpe.report.plots import response_figure
+
+        return response_figure(self._posterior, self._draws)
+
+    def plot_posterior(self) -> "Figure":
+        """Draw each parameter's posterior, with the least-squares estimate marked."""
+        from bayes_lrpe.report.plots import posterior_figure
+
+        return posterior_figure(self._posterior, self._draws)
+
+    def report(self, path: str | os.PathLike[str], *, prediction: xr.Dataset | None = None) -> None:
+        """Write one self-contained HTML page. `prediction` is a result of `predict_response` to show."""
+        from bayes_lrpe.report.page import write_report
+
+        write_report(path, self._specification, self._posterior, self._draws, prediction)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, atomically, which `load` and ArviZ both open."""
+        from bayes_lrpe.storage import write_fit
+
+        write_fit(path, self._specification, self._posterior, self._draws, self.idata)
+
+    def _warn(self) -> None:
+        for name, check in self.checks[~self.checks["passed"]].iterrows():
+            message = (
+                f"Check {name} failed: {check['value']:.3g}, target {check['target']}. {check['advice']}"
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)

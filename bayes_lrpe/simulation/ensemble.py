@@ -1,0 +1,88 @@
+"""Many replicas of one model, advanced together from equilibrium."""
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.simulation.model import LANES, Model, Schedule
+from bayes_lrpe.simulation.random import stream_key
+
+_CHUNK_VALUES = 2**22
+_LARGEST_STATE = 1e8
+
+
+class BlowUp(ArithmeticError):
+    """A state left the range of numbers, at the step given. The caller knows the parameters, and says so to the user."""
+
+
+class Ensemble:
+    """Replicas of a model with the noise that `seed` fixes, settled at equilibrium.
+
+    Parameters
+    ----------
+    model, step, dtype
+        What to simulate, the step in samples, and the precision.
+    n_replicas
+        Rounded up to a multiple of `LANES`.
+    seed
+        Integers that name the stream. Equal seeds give equal noise at every parameter value.
+    """
+
+    def __init__(
+        self, model: Model, step: float, n_replicas: int, seed: tuple[int, ...], dtype: type = np.float32
+    ) -> None:
+        self.step = step
+        self.integrator = model.integrator(step, dtype)
+        self.rng = np.random.default_rng(seed)
+        self.key = stream_key(*seed)
+        self.state = self.integrator.pack(model.start(-(-n_replicas // LANES) * LANES, self.rng))
+        settling = int(np.ceil(model.settling_time / step))
+        self.clock = 2**32 - settling  # the noise after settling must not depend on how long that took
+        self.run(Schedule.snapshots([settling], []))
+
+    def run(self, schedule: Schedule, *twins: Array) -> list[Array]:
+        """Advance the state, and any `twins` of it with the same noise; return the records of each."""
+        records = [self.integrator.run(s, self.key, self.clock, schedule) for s in (self.state, *twins)]
+        self.clock += int(schedule.steps[-1])
+        if not all(s.max() < _LARGEST_STATE and s.min() > -_LARGEST_STATE for s in (self.state, *twins)):
+            raise BlowUp(self.step)
+        return records
+
+    def twin(self) -> Array:
+        """A copy of the state, to be perturbed and passed to `run`."""
+        return self.integrator.pack(self.state.swapaxes(0, 1).reshape(self.state.shape[1], -1))
+
+    def record(
+        self, readout: Array, n_samples: int, interval: int, exposure: float, n_kept: int | None = None
+    ) -> Array:
+        """Sample `readout` · state every `interval`; shape (replica, column, time).
+
+        Each sample is the mean over the `exposure` that ends at its time. Only the first `n_kept` replicas
+        are returned.
+        """
+        rows = np.flatnonzero(readout.any(axis=0))
+        n_replicas = len(self.state) * LANES
+        substeps = round(interval / self.step)
+        offsets, weights = _shutter(exposure / self.step, substeps)
+        out = np.empty((n_kept or n_replicas, len(readout), n_samples), self.integrator.dtype)
+        chunk = max(1, _CHUNK_VALUES // (n_replicas * len(rows)))
+        for first in range(0, n_samples, chunk):
+            slots = np.arange(min(chunk, n_samples - first))
+            steps = (substeps * slots[:, None] + offsets).ravel()
+            schedule = Schedule(steps, slots.repeat(len(offsets)), np.tile(weights, len(slots)), rows)
+            values = self.run(schedule)[0].transpose(0, 3, 2, 1).reshape(n_replicas, len(rows), -1)
+            selection = readout[:, rows].astype(out.dtype)
+            out[:, :, first : first + len(slots)] = np.einsum("cr,nrt->nct", selection, values[: len(out)])
+        return out
+
+
+def _shutter(length: float, substeps: int) -> tuple[Array, Array]:
+    """Steps and weights that average the path's linear interpolant over the last `length` steps."""
+    if not length:
+        return np.array([substeps]), np.ones(1)
+    offsets = np.arange(max(int(np.floor(substeps - length + 1e-9)), 0), substeps + 1)
+
+    def hat_integral(end: float) -> Array:
+        t = np.clip(end - offsets, -1.0, 1.0)
+        return 0.5 + t - 0.5 * t * np.abs(t)
+
+    return offsets, (hat_integral(substeps) - hat_integral(substeps - length)) / length

@@ -1,0 +1,140 @@
+"""The one interface behind which every reduced model is simulated, and the loop that they share.
+
+A state has shape (block, variable, LANES): replicas are innermost and contiguous, so each line of a step is
+a vector loop. The noise of a block is a function of (key, block, step) alone. Results therefore do not
+depend on threads or workers, and two runs with one key are paired paths.
+
+Simulations use standardised units: variables are of order one, and time is counted in samples.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.simulation.random import fill_normals, substream
+
+LANES = 64
+
+
+class Schedule(NamedTuple):
+    """What to record: after `steps[i]` steps, add `weights[i]` times the state's `rows` to `slots[i]`."""
+
+    steps: Array
+    slots: Array
+    weights: Array
+    rows: Array
+
+    @classmethod
+    def snapshots(cls, steps: Any, rows: Any) -> "Schedule":
+        """Record the state as it is after each of the increasing numbers of `steps`."""
+        steps = np.asarray(steps, dtype=np.int64)
+        return cls(steps, np.arange(len(steps)), np.ones(len(steps)), np.asarray(rows, dtype=np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Integrator:
+    """A compiled kernel with the coefficients of one model at one step size."""
+
+    kernel: Callable[..., None]
+    coefficients: tuple[Any, ...]
+    n_normals: int
+    n_work: int
+    dtype: type
+
+    def run(self, state: Array, key: np.uint64, first_step: int, schedule: Schedule) -> Array:
+        """Advance `state` in place to the schedule's last step; return (block, slot, row, lane) records."""
+        shape = (len(state), schedule.slots[-1] + 1, len(schedule.rows), LANES)
+        out = np.zeros(shape, self.dtype)
+        normals = _aligned((self.n_normals, LANES), np.float32)
+        work = _aligned((self.n_work, LANES), self.dtype)
+        self.kernel(self.coefficients, (state, key, first_step, *schedule, out, normals, work))
+        return out
+
+    def pack(self, points: Array) -> Array:
+        """Lay out points of shape (variable, replica) as a state."""
+        state = _aligned((points.shape[1] // LANES, len(points), LANES), self.dtype)
+        state[:] = points.reshape(len(points), -1, LANES).swapaxes(0, 1)
+        return state
+
+
+def _aligned(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    buffer = np.zeros(size + 64, np.uint8)
+    offset = -buffer.ctypes.data % 64
+    return buffer[offset : offset + size].view(dtype).reshape(shape)
+
+
+class Model(ABC):
+    """A reduced model with every parameter set."""
+
+    @property
+    @abstractmethod
+    def rate(self) -> float:
+        """The fastest typical rate, which limits the step. Zero if any step is exact."""
+
+    @property
+    @abstractmethod
+    def settling_time(self) -> float:
+        """How long `start`'s points need to reach equilibrium."""
+
+    @abstractmethod
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        """Points at or near equilibrium; shape (variable, n)."""
+
+    @abstractmethod
+    def integrator(self, step: float, dtype: type) -> Integrator:
+        """The scheme at this step size. A model that needs double precision may ignore `dtype`."""
+
+
+@njit(inline="always")
+def drive(step: Callable[..., None], coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
+    """Run `step(coefficients, state, normals, work)` through a schedule, one block at a time."""
+    state, key, first_step, steps, slots, weights, rows, out, normals, work = job
+    flat_normals = normals.reshape(-1)
+    for block in range(len(state)):
+        block_key = substream(key, block)
+        current = state[block]
+        done = 0
+        for event in range(len(steps)):
+            while done < steps[event]:
+                fill_normals(flat_normals, block_key, first_step + done)
+                step(coefficients, current, normals, work)
+                done += 1
+            slot, weight = slots[event], out.dtype.type(weights[event])
+            for i in range(len(rows)):
+                row = rows[i]
+                for lane in range(LANES):
+                    out[block, slot, i, lane] += weight * current[row, lane]
+
+
+@njit(inline="always")
+def add_product(out: Array, out_row: int, matrix: Array, source: Array, source_row: int) -> None:
+    """Add `matrix` times the rows of `source` from `source_row` to the rows of `out` from `out_row`."""
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            entry = matrix[i, j]
+            if entry != 0:
+                for lane in range(LANES):
+                    out[out_row + i, lane] += entry * source[source_row + j, lane]
+
+
+@njit(inline="always")
+def copy_rows(out: Array, out_row: int, source: Array, source_row: int, count: int) -> None:
+    """Copy `count` rows."""
+    for i in range(count):
+        for lane in range(LANES):
+            out[out_row + i, lane] = source[source_row + i, lane]
+
+
+@njit(inline="always")
+def fill_rows(out: Array, out_row: int, count: int, value: float) -> None:
+    """Set `count` rows to one value."""
+    for i in range(count):
+        for lane in range(LANES):
+            out[out_row + i, lane] = value

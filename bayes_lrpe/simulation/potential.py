@@ -1,0 +1,175 @@
+"""Underdamped and overdamped motion in a fitted density, each by a scheme of weak order two."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from bayes_lrpe.arrays import Array, square_root
+from bayes_lrpe.equilibrium.density import Density
+from bayes_lrpe.equilibrium.hermite import CUT, HermiteDensity
+from bayes_lrpe.equilibrium.maximum_entropy import WALL, PolynomialDensity
+from bayes_lrpe.simulation.linear import LinearModel, transition
+from bayes_lrpe.simulation.model import LANES, Integrator, Model, add_product, copy_rows, drive, fill_rows
+
+
+@dataclass(frozen=True, eq=False)
+class LangevinModel(Model):
+    """dx = v dt, dv = (Λ ∇log ρ − Γ v) dt + σ dW, by the splitting ABOBA with an exact O step.
+
+    `speed` is each velocity's unit, in units of its position per sample.
+    """
+
+    density: Density
+    damping: Array
+    velocity_variance: Array
+    speed: Array
+
+    @cached_property
+    def _frequency(self) -> float:
+        variance = self.velocity_variance * np.outer(self.speed, self.speed)
+        return float(np.sqrt(_largest(variance @ self.density.stiffness())))
+
+    @property
+    def rate(self) -> float:
+        return max(self._frequency, 0.5 * _largest(self.damping))
+
+    @property
+    def settling_time(self) -> float:
+        return 2.0 / self._frequency
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        velocity = square_root(self.velocity_variance) @ rng.standard_normal((len(self.damping), n))
+        return np.vstack([self.density.sample(n, rng), velocity])
+
+    def integrator(self, step: float, dtype: type) -> Integrator:
+        size = len(self.damping)
+        bath = LinearModel.stationary(self.damping, self.velocity_variance)
+        decay, spread = transition(bath.damping, bath.noise, step)
+        impulse = (np.eye(size) + decay) @ self.velocity_variance * self.speed * (step / 2)
+        matrices = (np.diag(self.speed) * (step / 2), decay, impulse, square_root(spread))
+        coefficients = (_field(self.density, dtype), *(np.ascontiguousarray(m, dtype) for m in matrices))
+        return Integrator(_langevin, coefficients, size, _work_rows(self.density), dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class OverdampedModel(Model):
+    """dx = D ∇log ρ dt + √(2D) dW, by Heun's method, which has weak order two for additive noise."""
+
+    density: Density
+    diffusion: Array
+
+    @cached_property
+    def rate(self) -> float:  # type: ignore[override]
+        return 2.0 * _largest(self.diffusion @ self.density.stiffness())
+
+    @property
+    def settling_time(self) -> float:
+        return 2.0 / self.rate
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        return self.density.sample(n, rng)
+
+    def integrator(self, step: float, dtype: type) -> Integrator:
+        matrices = (self.diffusion * (step / 2), square_root(2 * step * self.diffusion))
+        coefficients = (_field(self.density, dtype), *(np.ascontiguousarray(m, dtype) for m in matrices))
+        return Integrator(_overdamped, coefficients, len(self.diffusion), _work_rows(self.density), dtype)
+
+
+def _largest(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def _work_rows(density: Density) -> int:
+    """The gradient, one scalar and the monomials for `_gradient`, then one spare vector."""
+    return 2 * len(density.monomials.rows) + 1 + len(density.monomials)
+
+
+def _field(density: Density, dtype: type) -> tuple[Any, ...]:
+    """What `_gradient` needs: the monomials' recipe, two coefficient tables, constants and the form."""
+    monomials = density.monomials
+    slopes = density.coefficients @ monomials.derivatives
+    size = len(slopes)
+    if isinstance(density, HermiteDensity):
+        table = np.vstack([slopes, density.coefficients])
+        gaussian = np.column_stack([density.precision @ density.mean, -density.precision])
+        constants = [CUT**2, 0.0]
+    else:
+        assert isinstance(density, PolynomialDensity)
+        table = np.vstack([-slopes, np.zeros(len(monomials))])
+        gaussian = np.zeros((size, size + 1))
+        constants = [density.problem.radius**2, 6 * WALL]
+    used = max(np.flatnonzero(table.any(axis=0))[-1], size) + 1
+    tables = (np.ascontiguousarray(t, dtype) for t in (table[:, :used], gaussian, constants))
+    return (np.ascontiguousarray(monomials.recipe[:used]), *tables, isinstance(density, HermiteDensity))
+
+
+@njit(inline="always")
+def _gradient(field: tuple[Any, ...], state: Array, work: Array) -> None:
+    """Write ∇log ρ at the state's leading rows to the leading rows of `work`."""
+    recipe, table, gaussian, constants, is_series = field
+    size = len(gaussian)
+    terms = size + 1
+    fill_rows(work, 0, terms, 0.0)
+    fill_rows(work, terms, 1, 1.0)
+    for term in range(1, len(recipe)):
+        parent, variable = terms + recipe[term, 0], recipe[term, 1]
+        for lane in range(LANES):
+            work[terms + term, lane] = work[parent, lane] * state[variable, lane]
+    add_product(work, 0, table, work, terms)
+    level, strength, zero = constants[0], constants[1], work.dtype.type(0)
+    if is_series:
+        for i in range(size):
+            for lane in range(LANES):
+                work[i, lane] /= np.sqrt(work[size, lane] * work[size, lane] + level)
+        add_product(work, 0, gaussian, work, terms)
+    else:
+        for i in range(size):
+            for lane in range(LANES):
+                work[size, lane] += state[i, lane] * state[i, lane]
+        for i in range(size):
+            for lane in range(LANES):
+                excess = max(work[size, lane] - level, zero)
+                work[i, lane] -= strength * excess * excess * state[i, lane]
+
+
+@njit(inline="always")
+def _langevin_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
+    field, half_step, decay, impulse, amplitude = coefficients
+    size = len(decay)
+    spare = len(work) - size
+    add_product(state, 0, half_step, state, size)
+    _gradient(field, state, work)
+    fill_rows(work, spare, size, 0.0)
+    add_product(work, spare, decay, state, size)
+    add_product(work, spare, impulse, work, 0)
+    add_product(work, spare, amplitude, normals, 0)
+    copy_rows(state, size, work, spare, size)
+    add_product(state, 0, half_step, state, size)
+
+
+@njit(inline="always")
+def _overdamped_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
+    field, half_drift, amplitude = coefficients
+    size = len(state)
+    spare = len(work) - size
+    _gradient(field, state, work)
+    add_product(state, 0, half_drift, work, 0)
+    add_product(state, 0, amplitude, normals, 0)
+    copy_rows(work, spare, state, 0, size)
+    add_product(state, 0, half_drift, work, 0)
+    _gradient(field, state, work)
+    copy_rows(state, 0, work, spare, size)
+    add_product(state, 0, half_drift, work, 0)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _langevin(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
+    drive(_langevin_step, coefficients, job)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _overdamped(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
+    drive(_overdamped_step, coefficients, job)

@@ -1,0 +1,77 @@
+"""The region of the coordinates on which a surrogate is valid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.dynamics.space import Space
+
+HALF_WIDTH = 6.0
+"""In standard errors. A posterior then sits well inside, even if it is skewed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Coordinates between `low` and `high`. A point's *position* in it runs from −1 to 1."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, space: Space, centre: Array, se: Array, half_width: float = HALF_WIDTH) -> "Box":
+        """`half_width` standard errors each way, within the limits and within a few `Space.spread`.
+
+        A response flattens as a rate grows, so a positive coordinate gets more room above than below.
+        """
+        spread = space.spread(centre)
+        reach = np.clip(half_width * se, 1e-7 * spread, 3 * spread)
+        ratio = reach / spread
+        above = reach * np.where(space.limits[0] >= 0, np.minimum(np.expm1(ratio) / ratio, 2.0), 1.0)
+        return cls(centre - reach, centre + above).within(space)
+
+    def within(self, space: Space) -> "Box":
+        """The part that the space allows."""
+        return Box(np.maximum(self.low, space.limits[0]), np.minimum(self.high, space.limits[1]))
+
+    @property
+    def centre(self) -> Array:
+        """The middle."""
+        return (self.low + self.high) / 2
+
+    @property
+    def radius(self) -> Array:
+        """Half of each side."""
+        return (self.high - self.low) / 2
+
+    def position(self, u: Any) -> Any:
+        """From coordinates to positions."""
+        return (u - self.centre) / self.radius
+
+    def coordinates(self, position: Array) -> Array:
+        """From positions to coordinates."""
+        return np.clip(self.centre + self.radius * position, self.low, self.high)
+
+    def contains(self, other: "Box") -> bool:
+        """Whether `other` lies inside."""
+        return bool(np.all(self.low <= other.low) and np.all(other.high <= self.high))
+
+    def crowding(self, draws: Array) -> Array:
+        """The share of `draws` (draw, coordinate) by each face; shape (2, coordinate), low then high.
+
+        "By" is within a quarter of a standard deviation of the draws, so a narrow posterior near the face of
+        a wide box does not count.
+        """
+        margin = 0.25 * draws.std(axis=0)
+        return np.array([draws < self.low + margin, draws > self.high - margin]).mean(axis=1)
+
+    def open_faces(self, space: Space) -> Array:
+        """Which faces could move outwards; shape (2, coordinate)."""
+        return np.array([self.low > space.limits[0], self.high < space.limits[1]])
+
+    def widened(self, faces: Array, space: Space) -> "Box":
+        """Move each of `faces` outwards by the box's own width."""
+        return Box(self.low - 2 * self.radius * faces[0], self.high + 2 * self.radius * faces[1]).within(
+            space
+        )
