@@ -1,0 +1,155 @@
+"""The parts of the page that give the answer in words and tables."""
+
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.report.curves import PROB
+from bayes_lrpe.report.digits import rounded, significant
+from bayes_lrpe.report.markup import Html, note, table, tag
+
+MOST_ESTIMATES = 12
+_MEANINGS = {
+    "gamma": "the damping rate",
+    "diffusion": "the diffusion coefficient",
+    "frequency": "the angular frequency",
+    "velocity_variance": "the variance of the unrecorded velocity",
+    "variance_ratio": "a mode's variance over that of mode 0",
+    "noise": "the standard deviation of the detector noise",
+}
+_QUESTIONS = {
+    "r_hat": "Do the sampler's chains agree?",
+    "ess_bulk": "Are there enough independent draws?",
+    "divergences": "Did the sampler move without trouble?",
+    "record_length": "Is the record many correlation times long?",
+    "stationarity": "Does the record stay the same throughout?",
+    "outliers": "Is the record free of glitches?",
+    "surrogate_error": "Is the surrogate accurate enough?",
+    "simulation_error": "Was enough simulated?",
+    "covariance_conditioning": "Is the data's noise known well enough?",
+    "box_edge": "Does the posterior lie inside the training box?",
+    "constraint": "Do the data ask for a valid model?",
+    "identifiability": "Do the data determine every parameter?",
+    "second_minimum": "Is there just one best fit?",
+    "model_error": "Does the model follow the measured response?",
+}
+
+
+def title(posterior: Posterior) -> str:
+    """The kind of model, and the file or else the columns that it was fitted to."""
+    family, source = posterior.measured.family, posterior.measured.source
+    names = family.recorded
+    columns = ", ".join(names) if len(names) <= 4 else f"{len(names)} columns"
+    place = f" in {PurePath(source).name}" if source and "," not in source else ""
+    return f"{type(family.dynamics).__name__} model of {columns}{place}"
+
+
+def headline(posterior: Posterior, summary: pd.DataFrame, checks: pd.DataFrame) -> Html:
+    """The estimates with their intervals, what they mean, and whether to trust them."""
+    measured, space = posterior.measured, posterior.training.space
+    family, labels = measured.family, space.labels
+    cards = [
+        tag(
+            "div",
+            tag("span", str(label)),
+            tag("strong", rounded(row["mean"], row["sd"])),
+            tag("span", f"{PROB:.0%} interval {_interval(row)}", class_="note"),
+            class_="estimate",
+        )
+        for label, row in summary.iloc[: min(len(labels), MOST_ESTIMATES)].iterrows()
+    ]
+    own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
+    meanings = [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
+    target = (
+        "The intervals are for the model of this form that best matches the measured response. "
+        "They hold even if the system does not obey that model."
+        if posterior.likelihood.has_discrepancy
+        else "The intervals assume that the system obeys this model exactly."
+    )
+    return tag(
+        "section",
+        tag("h1", title(posterior)),
+        note(f"Fitted to {record_size(posterior)}."),
+        tag("div", *cards, class_="estimates"),
+        _verdict(checks),
+        note(
+            f"These are the first {MOST_ESTIMATES} of {len(labels)} parameters."
+            * (len(labels) > MOST_ESTIMATES),
+            "Each estimate is a posterior mean, in the units of the data and of its time step.",
+            f"Here {'; '.join(meanings)}." * bool(meanings),
+            target,
+        ),
+        id="answer",
+    )
+
+
+def record_size(posterior: Posterior) -> str:
+    """The number of samples and runs, and the time step."""
+    lengths, dt = posterior.measured.run_lengths, posterior.measured.family.frame.dt
+    runs = f" in {len(lengths):,} runs" * (len(lengths) > 1)
+    return f"{int(np.sum(lengths)):,} samples{runs}, at a time step of {significant(dt, 6)}"
+
+
+def comparison_table(summary: pd.DataFrame) -> Html:
+    """`Fit.compare`, rounded."""
+    header = [
+        "Parameter",
+        "Least squares ± error",
+        "Posterior mean ± sd",
+        f"{PROB:.0%} interval",
+        "R-hat",
+        "ESS",
+    ]
+    rows = [
+        [
+            str(label),
+            _with_error(row["least_squares"], row["least_squares_se"]),
+            _with_error(row["mean"], row["sd"]),
+            _interval(row),
+            rounded(row["r_hat"], 0.01),
+            significant(row["ess_bulk"], 2),
+        ]
+        for label, row in summary.iterrows()
+    ]
+    return table(header, rows, "numbers")
+
+
+def checks_table(checks: pd.DataFrame) -> Html:
+    """Every check beside its target, failures first and with their advice."""
+    rows = [
+        [
+            str(name),
+            "passed" if check["passed"] else tag("strong", "failed", class_="failed"),
+            significant(check["value"], 4 if name == "r_hat" else 3),
+            check["target"],
+            _QUESTIONS.get(str(name), "") if check["passed"] else check["advice"],
+        ]
+        for name, check in checks.sort_values("passed", kind="stable").iterrows()
+    ]
+    return table(["Check", "Result", "Value", "Target", "What it asks, or what to do"], rows, "checks")
+
+
+def _verdict(checks: pd.DataFrame) -> Html:
+    failed = checks[~checks["passed"]]
+    if failed.empty:
+        text = " They cover the record, the sampler, the numerical errors and the model's fit."
+        return tag(
+            "div", tag("p", tag("strong", f"All {len(checks)} checks passed."), text), class_="verdict"
+        )
+    lead = tag("strong", f"{len(failed)} of {len(checks)} checks failed.")
+    items = [
+        tag("li", tag("b", f"{_QUESTIONS.get(str(name), name)} No."), f" {check['advice']}")
+        for name, check in failed.iterrows()
+    ]
+    advice = " Read this before you rely on the estimates."
+    return tag("div", tag("p", lead, advice), tag("ul", *items), class_="verdict failed")
+
+
+def _with_error(value: float, error: float) -> str:
+    return f"{rounded(value, error)} ± {rounded(error, error)}" if np.isfinite(value) else "–"
+
+
+def _interval(row: pd.Series) -> str:
+    return f"{rounded(row['lower'], row['sd'])} to {rounded(row['upper'], row['sd'])}"

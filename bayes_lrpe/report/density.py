@@ -1,0 +1,111 @@
+"""The recorded equilibrium density against the model's."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
+
+from bayes_lrpe.arrays import Array
+from bayes_lrpe.calibration import simulate_record
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
+from bayes_lrpe.response.modelled import Point
+from bayes_lrpe.simulation.model import LANES
+
+MOST_COLUMNS = 6
+GRID = np.linspace(-12, 12, 1201)
+"""Standardised values at which a marginal density is given."""
+
+
+def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
+    """A panel for each of a few recorded columns, and a sentence on where the model's line comes from."""
+    measured = posterior.measured
+    family, frame = measured.family, measured.family.frame
+    rows = np.linspace(0, family.n_recorded - 1, min(family.n_recorded, MOST_COLUMNS)).round().astype(int)
+    try:
+        densities, origin = marginals(posterior, rows.tolist())
+    except DataError as error:
+        densities, origin = {}, f"The model's own density is not shown. {error}"
+    panels = []
+    for row in rows:
+        name = "increment of " * family.differenced + frame.names[row]
+        units = (frame.location[row], frame.scale[row])
+        draw = partial(_draw_density, name, measured.sample[row], densities.get(row), *units)
+        panels.append(Panel(f"Histogram and equilibrium density of {name}", draw, (3.2, 2.1)))
+    return panels, origin
+
+
+def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], str]:
+    """The least-squares model's density of each recorded row on `GRID`, detector noise included."""
+    measured, training = posterior.measured, posterior.training
+    family, point = measured.family, point_at(measured, training.space, training.best.u)
+    density = family.density(point.theta, point.moments)
+    if density is None and not family.is_linear:
+        return _simulated(posterior, point, rows), "The line is from a short simulation of the fitted model."
+    variances = family.covariance(point.moments).diagonal()
+    if family.differenced:  # here the variance is a fitted statistic, not part of the equilibrium
+        static = measured.statistics.static
+        fitted = ((measured.values - training.best.residual) * measured.scale)[-len(static) :]
+        variances = fitted[[max(exponent) == 2 for exponent in static]]
+    result = {row: _normalised(np.exp(-0.5 * GRID**2 / variances[row])) for row in rows}
+    if density is not None:
+        nodes, mass = density.masses()
+        added = variances - family.state_covariance(point.theta, point.moments).diagonal()
+        result |= {row: _blurred(_marginal(nodes[row], mass), added[row]) for row in rows if row < len(nodes)}
+    return result, "The line is the fitted density."
+
+
+def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int, Array]:
+    frame = posterior.measured.family.frame
+    length = int(np.clip(10 * frame.memory, 500, 4000))
+    runs = simulate_record(posterior.training.response, point, np.full(LANES, length)).segments
+    columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
+    return {
+        row: _marginal((values - frame.location[row]) / frame.scale[row], np.ones(len(values)))
+        for row, values in columns.items()
+    }
+
+
+def _marginal(values: Array, mass: Array) -> Array:
+    """From an even grid's nodes, which repeat a few levels, or from scattered points."""
+    levels, index = np.unique(values, return_inverse=True)
+    if len(levels) <= len(GRID):
+        heights = np.bincount(index, mass)
+    else:
+        heights, edges = np.histogram(values, GRID[::8], weights=mass)
+        levels = (edges[1:] + edges[:-1]) / 2
+    with np.errstate(all="ignore"):  # the far tails underflow
+        return _normalised(np.nan_to_num(PchipInterpolator(levels, heights, extrapolate=False)(GRID)))
+
+
+def _blurred(density: Array, variance: float) -> Array:
+    width = np.sqrt(max(variance, 0.0)) / (GRID[1] - GRID[0])
+    return gaussian_filter1d(density, width) if width > 0.1 else density
+
+
+def _normalised(heights: Array) -> Array:
+    return heights / max(np.trapezoid(heights, GRID), 1e-300)
+
+
+def _draw_density(
+    name: str,
+    sample: Array,
+    density: Array | None,
+    location: float,
+    scale: float,
+    figure: Figure,
+    cell: SubplotSpec,
+) -> None:
+    axes = new_axes(figure, cell, name, "", "density")
+    low, high = max(sample.min(), -8.0), min(sample.max(), 8.0)
+    counts, edges = np.histogram(sample, int(np.clip(np.sqrt(len(sample)), 10, 45)), (low, high))
+    heights = counts / (len(sample) * np.diff(edges) * scale)
+    axes.stairs(heights, location + scale * edges, fill=True, color=BACKGROUND)
+    if density is not None:
+        shown = np.abs(GRID - (low + high) / 2) < (high - low) / 2 + 0.4
+        axes.plot(location + scale * GRID[shown], density[shown] / scale, color=POSTERIOR, lw=1.4)

@@ -1,0 +1,202 @@
+"""The report: one self-contained HTML page that leads with the answer."""
+
+import os
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.files import atomic_path
+from bayes_lrpe.inference.checks import run_checks
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.summary import comparison
+from bayes_lrpe.report import answer
+from bayes_lrpe.report.curves import PROB
+from bayes_lrpe.report.density import density_panels
+from bayes_lrpe.report.diagnostics import (
+    MOST_INDICES,
+    MOST_PAIRED,
+    pair_panels,
+    surrogate_panels,
+    trace_panels,
+)
+from bayes_lrpe.report.digits import significant
+from bayes_lrpe.report.forced import check_prediction, example_prediction, prediction_panels
+from bayes_lrpe.report.markup import Html, document, note, pictures, table, tag
+from bayes_lrpe.report.plots import posterior_panels, response_panels
+from bayes_lrpe.report.settings import settings
+from bayes_lrpe.specification import Specification
+
+_MOST_POSTERIORS = 12
+_MOST_CURVES = 9
+_MOST_TRACES = 6
+_MOST_VALUES = 16
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    specification: Specification,
+    posterior: Posterior,
+    draws: Draws,
+    prediction: xr.Dataset | None = None,
+) -> None:
+    """Write the page, atomically. Without a `prediction`, it shows the response to a small constant force."""
+    if prediction is not None:
+        check_prediction(prediction)
+    summary, checks = comparison(posterior, draws, PROB), run_checks(posterior, draws)
+    page = document(
+        answer.title(posterior),
+        answer.headline(posterior, summary, checks),
+        _section("comparison", "Least squares and the posterior", *_comparison(posterior, draws, summary)),
+        _section("checks", "Checks", answer.checks_table(checks)),
+        _section("response", "Fitted response", *_response(posterior, draws)),
+        _section("equilibrium", "Equilibrium density", *_equilibrium(posterior)),
+        _section("sampler", "Traces and pairs", *_sampler(posterior, draws, summary)),
+        _section("surrogate", "Surrogate", *_surrogate(posterior)),
+        _section("prediction", "Predicted response", *_prediction(posterior, draws, prediction)),
+        _section("settings", "Settings", table([], settings(specification, posterior, draws))),
+    )
+    with atomic_path(path) as temporary:
+        # A file name that is not valid Unicode holds lone surrogates.
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _section(name: str, heading: str, *content: Html) -> Html:
+    return tag("section", tag("h2", heading), *content, id=name)
+
+
+def _only(shown: int, total: int, which: str) -> str:
+    return f"Only {shown} of {total} {which} are shown." if total > shown else ""
+
+
+def _comparison(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[Html]:
+    tau = (
+        "The last row, tau, is the size of the model's error, where 1 is the response at lag zero."
+        if posterior.likelihood.has_discrepancy
+        else ""
+    )
+    return [
+        note(
+            "The two agree when data are plenty, and part where priors, constraints or curvature matter.",
+            tau,
+        ),
+        answer.comparison_table(summary),
+        note(
+            f"Blue: the posterior, with its mean and {PROB:.0%} interval.",
+            "Orange: least squares and its standard error.",
+            _only(_MOST_POSTERIORS, len(summary), "posteriors"),
+        ),
+        pictures(posterior_panels(posterior, draws)[:_MOST_POSTERIORS]),
+    ]
+
+
+def _response(posterior: Posterior, draws: Draws) -> list[Html]:
+    measured, n_pairs = posterior.measured, len(posterior.measured.statistics.pairs)
+    return [
+        note(
+            "A free particle has no equilibrium, so the correlations of its increments are fitted."
+            if measured.family.differenced
+            else "“A <- B” is how the mean of A responds to a small kick to B, inferred with no kick given.",
+            "Points: measured, with one standard error.",
+            f"Blue: the posterior mean and its {PROB:.0%} band. Dashed orange: least squares.",
+            "The model was simulated only at the points, so its lines are straight between them."
+            * (posterior.training.response.route != "closed_form"),
+            f"The residuals are from the posterior mean; about {PROB:.0%} should lie in the grey band,",
+            "which allows for noise and for the fitted model error."
+            if posterior.likelihood.has_discrepancy
+            else "which allows for noise alone.",
+            f"Only the {_MOST_CURVES} of {n_pairs} curves that fit worst are shown."
+            * (n_pairs > _MOST_CURVES),
+        ),
+        pictures(response_panels(posterior, draws, _MOST_CURVES)),
+    ]
+
+
+def _equilibrium(posterior: Posterior) -> list[Html]:
+    measured, training = posterior.measured, posterior.training
+    family = measured.family
+    panels, origin = density_panels(posterior)
+    values = family.equilibrium(training.space.values(training.best.u), measured.moments)
+    rows = [[name, significant(value, 4)] for name, value in values.items()]
+    parts = [
+        note(
+            f"Grey: a histogram of {measured.sample.shape[1]:,} samples from across the record.",
+            origin,
+            "It includes the fitted detector noise." * family.measurement.noise,
+            _only(len(panels), family.n_recorded, "columns"),
+        ),
+        pictures(panels),
+    ]
+    if not rows:
+        return parts
+    listing = table(["Equilibrium parameter", "Value"], rows, "numbers")
+    if len(rows) > _MOST_VALUES:
+        listing = tag("details", tag("summary", f"The {len(rows)} parameters of the equilibrium"), listing)
+    return [*parts, listing]
+
+
+def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[Html]:
+    slowest = np.sort(np.argsort(summary["ess_bulk"].fillna(0).to_numpy())[:_MOST_TRACES])
+    parts = [
+        note(
+            "Each colour is one chain of the sampler. They should overlap, with no trend.",
+            f"These are the {_MOST_TRACES} of {len(summary)} parameters that mix most slowly."
+            * (len(summary) > _MOST_TRACES),
+        ),
+        pictures(trace_panels(posterior, draws, slowest.tolist())),
+    ]
+    if pairs := pair_panels(posterior, draws):
+        text = note(
+            "A tilted cloud means that the data fix a combination of two parameters better than either one.",
+            "Orange crosses, if any, are divergences.",
+            f"These are the {MOST_PAIRED} most correlated parameters." * (len(summary) > MOST_PAIRED),
+        )
+        parts += [text, pictures(pairs)]
+    return parts
+
+
+def _surrogate(posterior: Posterior) -> list[Html]:
+    training = posterior.training
+    surrogate = training.surrogate
+    return [
+        note(
+            f"A Legendre polynomial of order {surrogate.basis.order} stands in for the model while sampling.",
+            f"It was trained on {surrogate.n_nodes:,} nodes and tested on {len(surrogate.held_out):,} others,",
+            "where its errors should be below the data's standard error.",
+            "A Sobol index is the share of the response's variation over the training box that is due to one",
+            "coordinate: alone (dark), or with its interactions (light).",
+            f"The {MOST_INDICES} largest are shown." * (training.space.size > MOST_INDICES),
+        ),
+        pictures(surrogate_panels(training)),
+    ]
+
+
+def _prediction(posterior: Posterior, draws: Draws, prediction: xr.Dataset | None) -> list[Html]:
+    force = "The change in each mean under the given force, from time zero."
+    if prediction is None:
+        try:
+            prediction, name, size = example_prediction(posterior, draws)
+        except DataError as error:
+            return [note(f"No force was given, and an example could not be computed. {error}")]
+        force = (
+            f"No force was given, so this is an example, computed at low effort: a small constant force of "
+            f"{significant(size)} is added to the rate of change of {name} from time zero."
+        )
+    last_lag = float(posterior.measured.statistics.times.max())
+    panels = prediction_panels(prediction, last_lag)
+    beyond = f"The grey area lies beyond the last fitted lag, {significant(last_lag)}: an extrapolation."
+    return [
+        note(
+            force,
+            f"Blue: the posterior mean and its {prediction.attrs.get('prob', PROB):.0%} band,",
+            "which includes the fitted model error."
+            if posterior.likelihood.has_discrepancy
+            else "which assumes that the model is right.",
+            "Dashed orange: least squares.",
+            beyond * bool(prediction["time"].max() > last_lag * (1 + 1e-9)),
+            _only(len(panels), prediction.sizes["observable"], "observables"),
+        ),
+        pictures(panels),
+    ]
