@@ -1,0 +1,91 @@
+"""`bayes-lrpe inspect`: what a file holds, and how it is read."""
+
+from argparse import Namespace
+from typing import Any
+
+from bayes_lrpe.commands.columns import data_columns
+from bayes_lrpe.commands.options import given_tables
+from bayes_lrpe.commands.terminal import aligned, say, warn
+from bayes_lrpe.data import Trajectory, read_trajectory
+from bayes_lrpe.data.correlation import autocorrelation
+from bayes_lrpe.data.record import Channel, Record
+from bayes_lrpe.errors import DataError
+
+_MOST_TRIED_SINGLY = 50
+_HEADER = ("column", "samples", "gaps", "mean", "variance", "correlation time", "lag-1 correlation")
+
+
+def run(arguments: Namespace) -> None:
+    """Print the description of the files."""
+    reader = given_tables(arguments).get("data", {})
+    if "periods" in reader:
+        reader["periods"] = {name: None if p is False else p for name, p in reader["periods"].items()}
+    try:
+        data = _read_clean_columns(arguments.files, reader)
+    except DataError as error:
+        if "dt" in reader or "Pass dt" not in str(error):
+            raise
+        data = _read_clean_columns(arguments.files, reader | {"dt": 1.0})
+        warn(f"{error} A fit needs --dt; below, times are counted in rows.")
+    say(describe(data))
+    lengths = [len(segment) for segment in data.segments]
+    if len(lengths) > 1:
+        say(f"Runs have {min(lengths):,} to {max(lengths):,} samples. A missing value, a dropped frame, a")
+        say("restarted clock and a new file each count as a gap.")
+    say()
+    say(aligned([_HEADER, *(_row(data, name) for name in data.names)]))
+
+
+def describe(data: Trajectory) -> str:
+    """The source, the columns, dt, and the numbers of samples, runs and gaps."""
+    n_runs = len(data.segments)
+    return (
+        f"Data: {data.source}\nColumns: {', '.join(data.names)}\n"
+        f"dt = {data.dt:.6g}; {data.n_samples:,} samples, lasting {data.n_samples * data.dt:.6g}; "
+        f"{_counted(n_runs, 'run')}, {_counted(max(n_runs - 1, 0), 'gap')}"
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _read_clean_columns(files: list[str], reader: dict[str, Any]) -> Trajectory:
+    """Read every column; or, if some are at fault, say so and read the others."""
+    try:
+        return read_trajectory(files, **reader)
+    except DataError:
+        names = [] if "columns" in reader else data_columns(files[0], reader)
+        if not 1 < len(names) <= _MOST_TRIED_SINGLY:
+            raise
+        faults = {}
+        for name in names:
+            try:
+                read_trajectory(files, name, **reader)
+            except DataError as error:
+                faults[name] = error
+        if len(faults) in (0, len(names)):
+            raise
+    for name, fault in faults.items():
+        warn(f"Column {name!r} is left out. {fault}")
+    return read_trajectory(files, [name for name in names if name not in faults], **reader)
+
+
+def _row(data: Trajectory, name: str) -> list[str]:
+    runs = data.segments_for(name)
+    counts = [name, f"{sum(map(len, runs)):,}", f"{len(runs) - 1:,}"]
+    try:
+        record = Record.of(data, [Channel(name)])
+    except DataError:
+        return [*counts, f"{runs[0][0, data.index(name)]:.6g}", "0", "constant", ""]
+    spread = float(record.frame.scale[0])
+    moments = [f"{record.frame.location[0]:.6g}", f"{spread * spread:.6g}"]
+    correlation = autocorrelation(record, 0)
+    if len(correlation.values) < 2:
+        return [*counts, *moments, "unknown", ""]
+    time = f"{correlation.time * data.dt:.4g}"
+    if correlation.strength < max(correlation.noise, 0.1):
+        time = "under dt" if correlation.noise < 0.5 else "unknown"
+    elif correlation.time == len(correlation.values) - 1:
+        time = f"over {time}"
+    return [*counts, *moments, time, f"{correlation.values[1]:.3f}"]

@@ -1,0 +1,276 @@
+"""The command line's options and help. An option that a model file also has is stored as `table.key`."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any
+
+from bayes_lrpe import __version__
+
+_ABOUT = """\
+Fit a reduced stochastic model to an equilibrium time series. You get its damping
+with error bars that hold when the model is wrong, and its response to a force."""
+_START = """\
+start here:
+  bayes-lrpe inspect trace.csv
+  bayes-lrpe fit trace.csv --dynamics langevin --out result
+Then open result/report.html. Each command has its own --help, with examples."""
+_RESULTS = """
+results, in the folder --out:
+  report.html    the answer, the checks and the plots, on one page
+  summary.csv    least squares beside the posterior, one row per parameter
+  fit.nc         the whole fit, for bayes_lrpe.load or ArviZ
+  response.csv   the predicted response, if a force is given
+
+The exit status is 0 after a fit, even if checks failed, and 2 for bad input."""
+_FIT = """\
+Fit a model to data files, with no configuration. Choose --dynamics by what you recorded:
+
+  linear       columns that relax and drive each other; fits the matrix gamma
+  langevin     a position with inertia, with or without its velocity; fits gamma
+  overdamped   a position without inertia; fits diffusion
+  chain        a ring of blocks in columns xi1... and p1...; fits gamma
+
+Rates are per unit of the file's time column, or of --dt."""
+_FIT_EXAMPLES = """\
+examples:
+  An oscillator, from a file with the columns time, x and v:
+    bayes-lrpe fit trace.csv --dynamics langevin --out result
+  Two climate indices, and their response to a steady push on one of them:
+    bayes-lrpe fit enso.csv --dynamics linear --lags 1:12:1 --force Nino34=0.1 --out enso
+  A trapped bead, filmed with motion blur and localisation noise:
+    bayes-lrpe fit bead.npy --dt 0.001 --dynamics overdamped --potential harmonic \\
+        --noise --exposure 0.001 --out bead
+  One coordinate of two PLUMED runs:
+    bayes-lrpe fit run1/COLVAR run2/COLVAR --dynamics overdamped --position d1 --out d1
+"""
+_RUN = """\
+Run a model file (TOML) on your data, or on the system that it names. Options override the
+file. A model file of an SDE runs the Python file that it names, so read that one first."""
+_RUN_EXAMPLES = """\
+examples:
+  bayes-lrpe run models/fast_slow.toml --out fast_slow
+  bayes-lrpe run models/levitated_particle.toml voltage.npy --dt 2e-7 --out particle
+
+a small model file:
+  [dynamics]
+  name = "Langevin"
+  position = "x"
+  [fit]
+  lags = {start = 0.2, stop = 4, step = 0.2}
+"""
+_INSPECT = """\
+Show how data files are read: columns, dt, runs, gaps, means, variances and correlation
+times. A good fit needs several samples per correlation time, and 30 or more such times."""
+_INSPECT_EXAMPLES = """\
+examples:
+  bayes-lrpe inspect COLVAR
+  bayes-lrpe inspect voltage.npy --dt 4e-7
+  bayes-lrpe inspect log.lammps --block -1 --columns Temp Press"""
+_DATA = "CSV or other tables, PLUMED, GROMACS .xvg, LAMMPS, .npy, .npz or netCDF; each file is one run"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of all three subcommands."""
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = argparse.ArgumentParser(prog="bayes-lrpe", description=_ABOUT, epilog=_START, **style)
+    parser.add_argument("--version", action="version", version=f"bayes-lrpe {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
+
+    def command(name: str, usage: str, summary: str, about: str, examples: str) -> argparse.ArgumentParser:
+        texts: dict[str, Any] = {
+            "usage": f"bayes-lrpe {name} {usage}",
+            "help": summary,
+            "description": about,
+            "epilog": examples,
+        }
+        return commands.add_parser(name, prog=f"bayes-lrpe {name}", **texts, **style)
+
+    inspect = command("inspect", "DATA... [options]", "describe data files", _INSPECT, _INSPECT_EXAMPLES)
+    usage = "DATA... --dynamics NAME [options] --out DIR"
+    fit = command("fit", usage, "fit a model to data files", _FIT, _FIT_EXAMPLES + _RESULTS)
+    usage = "MODEL.toml [DATA...] [options] --out DIR"
+    run = command("run", usage, "run a model file", _RUN, _RUN_EXAMPLES + _RESULTS)
+    run.add_argument("model", metavar="MODEL.toml", help="the model file")
+    for each in (inspect, fit, run):
+        each.add_argument("files", metavar="DATA", nargs="*" if each is run else "+", help=_DATA)
+        _reader_options(each)
+    names = ["linear", "langevin", "overdamped", "chain"]
+    _adder(fit, "dynamics")(
+        "--dynamics", "NAME", ", ".join(names), str.lower, "name", choices=names, required=True
+    )
+    for each in (fit, run):
+        each.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
+        _model_options(each)
+        _fit_options(each)
+        _running_options(each)
+    return parser
+
+
+def given_tables(arguments: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """The options that were given, as the tables of a model file."""
+    tables: dict[str, dict[str, Any]] = {}
+    for destination, value in vars(arguments).items():
+        table, dot, key = destination.partition(".")
+        if dot and value is not None:
+            tables.setdefault(table, {}).update({key: value} if key else value)
+    return tables
+
+
+def _adder(group: Any, table: str) -> Callable[..., None]:
+    """A function that adds an option for one key of `table`, by default the key of the same name."""
+
+    def add(flag: str, metavar: str, text: str, kind: Any = str, key: str | None = None, **more: Any) -> None:
+        key = flag[2:].replace("-", "_") if key is None else key
+        group.add_argument(flag, dest=f"{table}.{key}", metavar=metavar, help=text, type=kind, **more)
+
+    return add
+
+
+def _reader_options(parser: argparse.ArgumentParser) -> None:
+    add = _adder(parser.add_argument_group("reading the data"), "data")
+    text = "the columns to read: names, or positions in the file from 0, the time column counted"
+    add("--columns", "COLUMN", text, _columns, **_JOINED)
+    add("--dt", "TIME", "the time between rows; it replaces the step of a time column", float)
+    add("--time", "COLUMN", "the time column, if it is not recognised; 'false' takes the rows as even", _time)
+    add(
+        "--periods",
+        "NAME=PERIOD",
+        "angles that wrap, as in phi=360; phi=none leaves one alone",
+        _period,
+        **_JOINED,
+    )
+    add("--block", "N", "read one block of the file, counted from 0, or from -1 at the end", int)
+    add("--decimal", "MARK", "'.' or ',' for a table in which a comma is ambiguous")
+
+
+def _model_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the model and the instrument",
+        "Here a column's number counts only the columns that are read, from 0.",
+    )
+    add = _adder(group, "dynamics")
+    add("--position", "COLUMN", "one or more positions (default: the only column, or x)", _columns, **_JOINED)
+    text = "their velocities (default: v, where the position defaults to x)"
+    add("--velocity", "COLUMN", text, _columns, **_JOINED)
+    add(
+        "--potential", "NAME", "harmonic, quartic, hermite or free (default: harmonic; quartic if overdamped)"
+    )
+    add("--modes", "N", "langevin: how many oscillators add up in the one position (default: 1)", int)
+    add("--bandwidth", "N", "chain: how many neighbours the damping couples (default: 2)", int)
+    for destination, text in (
+        ("dynamics.isothermal", "chain: all sites share one density"),
+        ("measurement.noise", "fit white detector noise"),
+    ):
+        flag = "--" + destination.partition(".")[2]
+        group.add_argument(flag, dest=destination, action=argparse.BooleanOptionalAction, help=text)
+    _adder(group, "measurement")("--exposure", "TIME", "the time over which each sample is averaged", float)
+
+
+def _fit_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the fit", "TIMES is a list, 0.1,0.2,0.5, or START:STOP:STEP, 0.1:2:0.1."
+    )
+    add = _adder(group, "fit")
+    add(
+        "--lags",
+        "TIMES",
+        "the lags to fit, as times (default: over two correlation times)",
+        _times,
+        **_JOINED,
+    )
+    _adder(group, "bounds")("--bounds", "NAME=LOW:HIGH", "as in gamma=0.1:2", _bound, "", **_JOINED)
+    add("--model-error", "KIND", "discrepancy (the default), or none: sharper, if the model is right")
+    add("--effort", "FACTOR", "multiplies the amount of simulation (default: 1)", float)
+    add("--seed", "N", "one seed gives one result (default: a new one, which is printed)", int, "random_seed")
+    add = _adder(group, "sampler")
+    add("--draws", "N", "draws per chain (default: 1000, raised if the chains need it)", int)
+    add("--tune", "N", "tuning steps per chain", int)
+    add("--chains", "N", "the number of chains (default: 4)", int)
+    add("--target-accept", "P", "raise it towards 1 if there are divergences", float)
+    add = _adder(parser.add_argument_group("predicting the response to a force"), "prediction")
+    text = "added to a variable's drift from time 0: v=0.1, 'v=0.1*sin(2*t)', or v=x:0.1 for 0.1 times x"
+    add("--force", "NAME=FORCE", text, _force, "forcing", **_JOINED)
+    add("--times", "TIMES", "when to predict (default: 50 times up to the last lag)", _times, **_JOINED)
+    text = "variables or formulas to watch, such as 'x**2' (default: the fitted columns)"
+    add("--observe", "NAME", text, lambda word: [word], "observables", **_JOINED)
+
+
+def _running_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add("--scheduler", metavar="ADDRESS", help="run the simulations on the Dask cluster with this scheduler")
+    text = "keep finished simulations here, so that the same command resumes; the seed then defaults to 0"
+    add("--cache", metavar="DIR", help=text)
+    add("--quiet", "-q", action="store_true", help="print only warnings and errors")
+
+
+class _Join(argparse.Action):
+    """Joins the lists, or the tables, from every word and every use of an option."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        total = getattr(namespace, self.dest)
+        for part in values:
+            if isinstance(total, list) and isinstance(part, list):
+                part = total + part
+            elif isinstance(total, dict) and isinstance(part, dict) and not total.keys() & part.keys():
+                part = total | part
+            elif total is not None:
+                raise argparse.ArgumentError(self, "give each name once, and one range or one list")
+            total = part
+        setattr(namespace, self.dest, total)
+
+
+_JOINED: dict[str, Any] = {"nargs": "+", "action": _Join}
+
+
+def _column(word: str) -> str | int:
+    return int(word) if re.fullmatch(r"[0-9]{1,9}", word) else word
+
+
+def _columns(word: str) -> list[str | int]:
+    return [_column(part.strip()) for part in word.split(",") if part.strip()]
+
+
+def _time(word: str) -> str | int:
+    return False if word.lower() == "false" else _column(word)
+
+
+def _expecting(example: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:
+    """Makes a reader of one word answer a `ValueError` with an example."""
+
+    def decorate(read: Callable[[str], Any]) -> Callable[[str], Any]:
+        def checked(word: str) -> Any:
+            try:
+                return read(word)
+            except ValueError:
+                raise argparse.ArgumentTypeError(f"expected {example}, not {word!r}") from None
+
+        return checked
+
+    return decorate
+
+
+@_expecting("times such as 0.1,0.2,0.5 or START:STOP:STEP")
+def _times(word: str) -> list[float] | dict[str, float]:
+    if ":" in word:
+        return dict(zip(("start", "stop", "step"), map(float, word.split(":")), strict=True))
+    return [float(part) for part in word.strip(",").split(",")]
+
+
+@_expecting("a column and its period, such as phi=360")
+def _period(word: str) -> dict[str, float]:
+    name, period = word.rsplit("=", 1)
+    return {name: False if period.lower() == "none" else float(period)}
+
+
+@_expecting("a parameter and its range, such as gamma=0.1:2")
+def _bound(word: str) -> dict[str, list[float]]:
+    name, ends = word.split("=")
+    low, high = map(float, re.split("[:,]", ends))
+    return {name: [low, high]}
+
+
+@_expecting("a variable and its force, such as v=0.1 or 'v=0.1*sin(t)'")
+def _force(word: str) -> dict[str, str | list[str]]:
+    name, force = word.rsplit("=", 1)
+    return {name.strip(): force.rsplit(":", 1) if ":" in force else force}

@@ -1,0 +1,130 @@
+"""What `fit` and `run` leave behind: the files in the folder, and the answer on the terminal."""
+
+import os
+import re
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_lrpe.commands.terminal import aligned, warn
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.files import atomic_path
+from bayes_lrpe.result import Fit
+
+FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
+
+_MOST_EQUILIBRIUM_ROWS = 24
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
+
+
+def check_folder(option: str, folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, without making it."""
+    try:
+        existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not existing.is_dir():
+            raise DataError(f"Cannot use {option} {folder}: {existing} is not a folder.")
+        with tempfile.TemporaryDirectory(dir=existing) as trial:
+            os.makedirs(Path(trial, *(p for p in folder.absolute().parts[1:] if p != "..")))
+    except OSError as error:
+        raise DataError(f"Cannot use {option} {folder}: {error.strerror}.") from None
+
+
+def check_output(folder: Path, inputs: Sequence[str]) -> None:
+    """Refuse a folder in which the results cannot be written, or would replace an input."""
+    check_folder("--out", folder)
+    for path in (folder / name for name in FILES):
+        if path.exists() and not path.is_file():
+            raise DataError(f"Cannot use --out {folder}: {path} is in the way, and is not a file.")
+        if os.path.realpath(path) in map(os.path.realpath, inputs):
+            raise DataError(f"Cannot use --out {folder}: the results would replace the input {path}.")
+
+
+def write_results(folder: Path, fit: Fit, prediction: xr.Dataset | None) -> list[str]:
+    """Write every file under a temporary name, and only then replace the old ones. Return their names."""
+    names = FILES if prediction is not None else FILES[:-1]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as renaming, ExitStack() as files:
+            paths = {name: files.enter_context(atomic_path(folder / name)) for name in names}
+            fit.save(paths["fit.nc"])
+            fit.report(paths["report.html"], prediction=prediction)
+            _write_csv(paths["summary.csv"], fit.compare().reset_index())
+            if prediction is not None:
+                table = prediction.to_dataframe(["time", "observable"])
+                _write_csv(
+                    paths["response.csv"], table[["mean", "lower", "upper", "least_squares"]].reset_index()
+                )
+            renaming.enter_context(_uninterrupted())
+            (folder / "response.csv").unlink(missing_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot write to {folder}: {error.strerror}.") from None
+    return list(names)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C and a request to terminate, for the moment that the renaming takes."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    with ExitStack() as stack:
+        for number in numbers:
+            stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+        yield
+
+
+def _write_csv(path: Path, table: pd.DataFrame) -> None:
+    """An apostrophe keeps a name from becoming a formula, also where a spreadsheet splits at semicolons."""
+    cells = table.map(lambda cell: _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell)
+    cells.to_csv(path, index=False, encoding="utf-8", errors="backslashreplace", lineterminator="\n")
+
+
+def answer(fit: Fit) -> str:
+    """The comparison, the equilibrium, the lags and the verdict of the checks."""
+    table = fit.compare()
+    rows = [[str(name), *_cells(row)] for name, row in table.iterrows()]
+    parts = [
+        aligned([["parameter", *table.columns], *rows]),
+        "lower to upper is the posterior's 90% interval.",
+    ]
+    if "tau" in table.index:
+        parts[-1] += " tau is the size of the model error."
+    equilibrium = [[f"  {name}", f"{value:.6g}"] for name, value in fit.equilibrium.items()]
+    if equilibrium:
+        parts += ["", "Equilibrium:", aligned(equilibrium[:_MOST_EQUILIBRIUM_ROWS])]
+    if len(equilibrium) > _MOST_EQUILIBRIUM_ROWS:
+        parts.append(f"  and {len(equilibrium) - _MOST_EQUILIBRIUM_ROWS} more, in Fit.equilibrium")
+    lags = [f"{lag:.6g}" for lag in fit.lags]
+    parts += [
+        "",
+        f"Lags ({len(lags)}): {', '.join(lags if len(lags) <= 24 else [*lags[:8], '...', *lags[-2:]])}",
+    ]
+    failed = fit.checks.index[~fit.checks["passed"]]
+    parts.append(
+        f"Failed checks: {', '.join(failed)}" if len(failed) else f"All {len(fit.checks)} checks passed."
+    )
+    return "\n".join(parts)
+
+
+def _cells(row: pd.Series) -> list[str]:
+    """A row of the comparison, with enough digits to show its error."""
+    with np.errstate(all="ignore"):
+        digits = int(np.clip(np.nan_to_num(np.log10(abs(row["mean"]) / row["sd"])) + 3, 4, 12))
+    styles = {"least_squares_se": ".3g", "sd": ".3g", "r_hat": ".3f", "ess_bulk": ".0f"}
+    return ["" if np.isnan(v) else format(v, styles.get(str(key), f".{digits}g")) for key, v in row.items()]
+
+
+def warn_of_doubts(fit: Fit, prediction: xr.Dataset | None) -> None:
+    """Print each failed check with its advice, and say if the prediction is an extrapolation."""
+    for name, check in fit.checks[~fit.checks["passed"]].iterrows():
+        warn(f"Check {name} failed: {check['value']:.3g}, target {check['target']}. {check['advice']}")
+    if prediction is not None and (beyond := int(prediction["beyond_fitted_lags"].sum())):
+        warn(
+            f"{beyond} of the {prediction.sizes['time']} predicted times lie beyond the fitted lags, "
+            f"which end at {fit.lags[-1]:.6g}. There the prediction is an extrapolation."
+        )

@@ -1,0 +1,229 @@
+"""The groups under `/bayes_lrpe` in a saved fit, from which the posterior is rebuilt.
+
+Every name here is part of the file format, which `docs/saved-fits.md` describes. When a class changes, these
+functions adapt to it; the names stay.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_lrpe.data.record import Channel, Frame
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.least_squares import Minimum
+from bayes_lrpe.inference.likelihood import Likelihood
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.search import parameter_space
+from bayes_lrpe.inference.training import Training
+from bayes_lrpe.response.covariance import DataCovariance
+from bayes_lrpe.response.measured import MeasuredResponse
+from bayes_lrpe.response.modelled import ModelResponse
+from bayes_lrpe.response.statistics import Statistics
+from bayes_lrpe.settings.kinds import plain
+from bayes_lrpe.specification import Specification
+from bayes_lrpe.surrogate.box import Box
+from bayes_lrpe.surrogate.expansion import Surrogate
+from bayes_lrpe.surrogate.grid import Basis
+
+Groups = Mapping[str, xr.Dataset]
+
+_SQUARE = "statistic other_statistic"
+
+
+def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> dict[str, xr.Dataset]:
+    """Each group, by name."""
+    measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
+    frame, surrogate, response = measured.statistics.frame, training.surrogate, training.response
+    return {
+        "record": _group(
+            {
+                "dt": frame.dt,
+                "memory": frame.memory,
+                "n_model_channels": len(measured.family.frame.channels),
+                "source": measured.source,
+                "findings": measured.findings,
+            },
+            column=("channel", frame.names),
+            differenced=("channel", [channel.differenced for channel in frame.channels]),
+            location=("channel", frame.location),
+            scale=("channel", frame.scale),
+            low=("channel", frame.low),
+            high=("channel", frame.high),
+            run_lengths=("run", measured.run_lengths),
+            sample=("channel point", measured.sample),
+        ),
+        "measured": _group(
+            {"guesses": measured.guesses},
+            lag_samples=("lag", measured.statistics.lags),
+            curve=("statistic", measured.statistics.curves),
+            value=("statistic", measured.values),
+            scale=("statistic", measured.scale),
+            initial=("pair", measured.initial),
+            moments=("moment", measured.moments),
+            deviations=("block quantity", measured.deviations),
+        ),
+        "surrogate": _group(
+            {
+                "reference": training.reference,
+                "n_nodes": surrogate.n_nodes,
+                "route": response.route,
+                "tolerance": response.tolerance,
+                "step": response.step,
+                "n_windows": response.n_windows,
+                "seed": response.seed,
+                "precision": response.precision,
+            },
+            box_low=("coordinate", surrogate.box.low),
+            box_high=("coordinate", surrogate.box.high),
+            exponents=("term coordinate", surrogate.basis.exponents),
+            coefficients=("statistic term", surrogate.coefficients),
+            held_out=("node coordinate", surrogate.held_out),
+            held_out_values=("node statistic", surrogate.held_out_values),
+        ),
+        "least_squares": _group(
+            {"rival_margin": training.rival[0], "rival_place": training.rival[1]},
+            parameter=("entry", training.space.labels),
+            estimate=("entry", training.space.flat(training.best.u)),
+            minimum=("coordinate", training.best.u),
+            residual=("statistic", training.best.residual),
+            jacobian=("statistic coordinate", training.best.jacobian),
+            curvature=("coordinate other_coordinate", training.curvature),
+        ),
+        "covariance": _group(
+            {"dof": training.data.dof},
+            data=(_SQUARE, training.data.residual),
+            simulation=(_SQUARE, training.simulation),
+            directions=("direction moment", training.data.directions),
+            coupling=("direction statistic", training.data.coupling),
+        ),
+        "likelihood": _group(
+            {"kernel_length": likelihood.length},
+            whitening=("component statistic", likelihood.whitening),
+            eigenvalues=("component", likelihood.eigenvalues),
+        ),
+        "draws": _group(
+            {},
+            region_low=("coordinate", posterior.region.low),
+            region_high=("coordinate", posterior.region.high),
+            position=("chain draw coordinate", draws.position),
+            tau=("chain draw", draws.tau),
+        ),
+        "checks": _group(
+            {},
+            check=("row", checks.index.tolist()),
+            **{key: ("row", checks[key].tolist()) for key in ("value", "target", "passed", "advice")},
+        ),
+    }
+
+
+def read_posterior(groups: Groups, resolved: Specification, priors: Mapping[str, Any]) -> Posterior:
+    """Rebuild the posterior. `resolved` has the columns by name and every default filled in."""
+    measured = _measured(groups, resolved)
+    arrays, settings = _contents(groups["likelihood"])
+    likelihood = Likelihood(arrays["whitening"], arrays["eigenvalues"], settings["kernel_length"])
+    posterior = Posterior(measured, _training(groups, measured, resolved.bounds), likelihood, priors)
+    arrays = _contents(groups["draws"])[0]
+    # The draws are positions in this region, so it must not be worked out again from the priors.
+    vars(posterior)["region"] = Box(arrays["region_low"], arrays["region_high"])
+    return posterior
+
+
+def read_draws(groups: Groups, sample_stats: xr.Dataset) -> Draws:
+    """The draws, with the sampler's statistics from the ArviZ group."""
+    arrays = _contents(groups["draws"])[0]
+    return Draws(arrays["position"], arrays["tau"], sample_stats.drop_vars(list(sample_stats.coords)))
+
+
+def read_checks(groups: Groups) -> pd.DataFrame:
+    """The checks as they were when the fit was saved."""
+    arrays = _contents(groups["checks"])[0]
+    columns = {key: arrays[key].tolist() for key in ("value", "target", "passed", "advice")}
+    return pd.DataFrame(columns, pd.Index(arrays["check"].tolist(), name="check"))
+
+
+def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
+    record, about = _contents(groups["record"])
+    arrays, settings = _contents(groups["measured"])
+    channels = tuple(map(Channel, record["column"].tolist(), record["differenced"].tolist()))
+    frame = Frame(
+        channels,
+        record["location"],
+        record["scale"],
+        record["low"],
+        record["high"],
+        about["dt"],
+        about["memory"],
+    )
+    family = resolved.dynamics.family(frame.select(slice(about["n_model_channels"])), resolved.measurement)
+    statistics = Statistics.of(family, frame, resolved.choices, arrays["lag_samples"])
+    n_moments = len(family.moment_sums(record["sample"][: about["n_model_channels"]]))
+    if statistics.curves != arrays["curve"].tolist() or n_moments != len(arrays["moments"]):
+        raise DataError("Its statistics are not those that its specification describes.")
+    return MeasuredResponse(
+        family=family,
+        choices=resolved.choices,
+        statistics=statistics,
+        values=arrays["value"],
+        scale=arrays["scale"],
+        initial=arrays["initial"],
+        moments=arrays["moments"],
+        deviations=arrays["deviations"],
+        run_lengths=record["run_lengths"],
+        sample=record["sample"],
+        findings={name: (value, subject) for name, (value, subject) in about["findings"].items()},
+        guesses=[_values(guess) for guess in settings["guesses"]],
+        source=about["source"],
+    )
+
+
+def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, Any]) -> Training:
+    grid, settings = _contents(groups["surrogate"])
+    best, rival = _contents(groups["least_squares"])
+    covariance, blocks = _contents(groups["covariance"])
+    reference, family = _values(settings["reference"]), measured.family
+    space = parameter_space(measured, reference, bounds)
+    estimate = space.flat(best["minimum"])
+    if space.labels != best["parameter"].tolist() or not np.allclose(estimate, best["estimate"], 1e-6, 0.0):
+        raise DataError("Its parameters are not those that its specification describes.")
+    simulator = {
+        key: settings[key] for key in ("route", "tolerance", "step", "n_windows", "seed", "precision")
+    }
+    return Training(
+        reference=reference,
+        space=space,
+        response=ModelResponse(family, measured.statistics.for_model(family), measured.scale, **simulator),
+        surrogate=Surrogate(
+            Box(grid["box_low"], grid["box_high"]),
+            Basis(grid["exponents"]),
+            grid["coefficients"],
+            settings["n_nodes"],
+            grid["held_out"],
+            grid["held_out_values"],
+        ),
+        best=Minimum(best["minimum"], best["residual"], best["jacobian"]),
+        data=DataCovariance(
+            covariance["data"], covariance["directions"], covariance["coupling"], blocks["dof"]
+        ),
+        simulation=covariance["simulation"],
+        curvature=best["curvature"],
+        rival=(rival["rival_margin"], rival["rival_place"]),
+    )
+
+
+def _values(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value, dtype=float) for name, value in table.items()}
+
+
+def _group(settings: Mapping[str, Any], **variables: tuple[str, Any]) -> xr.Dataset:
+    """A group from its settings, and from each variable's dimensions and values."""
+    arrays = {name: (dims.split(), np.asarray(values)) for name, (dims, values) in variables.items()}
+    return xr.Dataset(arrays, attrs={"settings": json.dumps(plain(settings))})
+
+
+def _contents(group: xr.Dataset) -> tuple[dict[Any, np.ndarray], dict[str, Any]]:
+    return {name: variable.values for name, variable in group.items()}, json.loads(group.attrs["settings"])

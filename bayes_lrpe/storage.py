@@ -1,0 +1,242 @@
+"""Saved fits: one netCDF file that ArviZ opens, and from which `load` rebuilds the `Fit`.
+
+`docs/saved-fits.md` describes the format. Nothing in a file is ever run or unpickled.
+"""
+
+import json
+import os
+import platform
+from collections.abc import Container, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_lrpe import __version__
+from bayes_lrpe.dynamics import SDE, Dynamics
+from bayes_lrpe.errors import DataError
+from bayes_lrpe.files import atomic_path
+from bayes_lrpe.inference.checks import run_checks
+from bayes_lrpe.inference.compat import groups_of, inference_data
+from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.result import Fit
+from bayes_lrpe.saved.code import SavedPrior, describe_priors, describe_sde, is_same_prior, restore_sde
+from bayes_lrpe.saved.groups import read_checks, read_draws, read_posterior, write_groups
+from bayes_lrpe.settings.kinds import Table
+from bayes_lrpe.settings.tables import choices_table, dynamics_table, read_specification, specification_tables
+from bayes_lrpe.specification import Specification
+
+__all__ = ["load", "write_fit"]
+
+FORMAT = "bayes_lrpe fit"
+FORMAT_VERSION = 1
+
+_OWN = "bayes_lrpe"
+_LIBRARIES = (
+    "pymc",
+    "pytensor",
+    "arviz",
+    "nutpie",
+    "chaospy",
+    "numba",
+    "numpy",
+    "scipy",
+    "xarray",
+    "h5netcdf",
+)
+
+
+def write_fit(
+    path: str | os.PathLike[str], specification: Specification, posterior: Posterior, draws: Draws, idata: Any
+) -> None:
+    """See `Fit.save`."""
+    measured, tables = posterior.measured, specification_tables(specification)
+    tables["priors"], other_priors = describe_priors(posterior)
+    sampler = {key: repr(v) for key, v in specification.sampler.items() if key not in tables["sampler"]}
+    code = {"priors": other_priors, "sampler": sampler}
+    if isinstance(specification.dynamics, SDE):
+        code["sde"] = describe_sde(specification.dynamics, posterior)
+    documents = {
+        "specification": tables,
+        "resolved": {
+            "dynamics": dynamics_table(measured.family.dynamics),
+            "fit": choices_table(measured.choices),
+        },
+        "code": code,
+        "versions": _versions(),
+    }
+    attributes = {name: json.dumps(document) for name, document in documents.items()}
+    own = write_groups(posterior, draws, run_checks(posterior, draws))
+    groups = {
+        "/": xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION, **attributes}),
+        **{f"/{name}": group for name, group in groups_of(idata).items()},
+        **{f"/{_OWN}/{name}": group for name, group in own.items()},
+    }
+    _rebuild(groups, None, {})  # a file that could not be loaded is refused now, while the fit still exists
+    encoding = {name: _encoding(group) for name, group in groups.items()}
+    with atomic_path(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def load(
+    path: str | os.PathLike[str], *, dynamics: Dynamics | None = None, priors: Mapping[str, Any] | None = None
+) -> Fit:
+    """Open a fit that `Fit.save` or the command line wrote, on either generation of PyMC.
+
+    It compares, plots, predicts, calibrates and samples again with no new grid. The file is closed on return.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+    dynamics
+        The same `SDE` that was fitted. A file holds its functions only as text, so predicting and
+        calibrating need it. Other models need nothing.
+    priors
+        The same priors, for those that the file holds only as text. For new ones, use `Fit.resample`.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, foreign or from a newer format, or if `dynamics` or `priors` differ from those
+        that were fitted.
+    """
+    if priors is not None and not isinstance(priors, Mapping):
+        raise DataError("priors must be a dictionary by parameter name, such as {'gamma': ...}.")
+    groups = _read(path)
+    try:
+        return _rebuild(groups, dynamics, priors or {})
+    except DataError as error:
+        raise DataError(f"Cannot load {path}. {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(f"Cannot load {path}. It is incomplete or damaged: {error!r:.200}.") from error
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
+    """Every group of the file, in memory, if it is a saved fit that this release can read."""
+    try:
+        with open(os.path.expanduser(path), "rb") as stream:
+            is_netcdf4 = stream.read(4) == b"\x89HDF"
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+    foreign = DataError(f"{path} is not a saved fit. Expected a file from Fit.save or from bayes-lrpe.")
+    if not is_netcdf4:
+        raise foreign
+    options: Table = {
+        "engine": "h5netcdf",
+        "phony_dims": "sort",
+        "decode_times": False,
+        "decode_timedelta": False,
+    }
+    try:
+        with xr.open_datatree(os.path.abspath(os.path.expanduser(path)), **options) as tree:
+            version = tree.attrs.get("format_version")
+            if str(tree.attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer):
+                raise foreign
+            if version > FORMAT_VERSION:
+                raise DataError(
+                    f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade bayes-lrpe."
+                )
+            return {node.path: node.to_dataset().load().drop_encoding() for node in tree.subtree}
+    except DataError:
+        raise
+    except Exception as error:  # HDF5 reports damage through many types
+        raise DataError(f"{path} is truncated or damaged, so it cannot be loaded: {error}") from error
+
+
+def _rebuild(groups: Mapping[str, xr.Dataset], dynamics: Dynamics | None, priors: Mapping[str, Any]) -> Fit:
+    tables, resolved, code = (
+        json.loads(groups["/"].attrs[key]) for key in ("specification", "resolved", "code")
+    )
+    if dynamics is not None:
+        _refuse_other_model(dynamics, [tables["dynamics"], resolved["dynamics"]])
+
+    def make_sde(_: Table, arguments: Table) -> SDE:
+        return restore_sde(code["sde"], arguments, dynamics if isinstance(dynamics, SDE) else None)
+
+    specification = read_specification(tables, make_sde)
+    specification = replace(specification, priors={**specification.priors, **_other_priors(code, priors)})
+    own = {name.removeprefix(f"/{_OWN}/"): g for name, g in groups.items() if name.startswith(f"/{_OWN}/")}
+    resolved = read_specification(tables | resolved | {"priors": {}}, make_sde)
+    posterior = read_posterior(own, resolved, specification.priors)
+    complete = not any(isinstance(prior, SavedPrior) for prior in specification.priors.values())
+    draws = read_draws(own, groups["/sample_stats"])
+    fit = (Fit if complete else _FitWithoutPriors)(specification, posterior, draws)
+    standard = {name[1:]: group for name, group in groups.items() if name.split("/")[1] not in ("", _OWN)}
+    vars(fit).update(idata=inference_data(standard), checks=read_checks(own))
+    return fit
+
+
+def _refuse_other_model(dynamics: Dynamics, saved: list[Table]) -> None:
+    """`saved` has the model with its columns as they were given, and by name."""
+    given = dynamics_table(dynamics)
+    if given not in saved:
+        key = next(key for key in (*saved[0], *given) if given.get(key) != saved[0].get(key))
+        raise DataError(
+            f"dynamics is not the model that was fitted: its {key} is {given.get(key)!r}, "
+            f"not {saved[0].get(key)!r}."
+        )
+
+
+def _other_priors(code: Table, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The priors that no table describes: the user's if they are the same, else stand-ins."""
+    for name, prior in given.items():
+        if name not in code["priors"]:
+            raise DataError(
+                f"Leave {name!r} out of priors: it is only for those that the file holds as text. "
+                "To change priors, use resample(priors=...)."
+            )
+        if not is_same_prior(name, prior, code["priors"][name]):
+            raise DataError(
+                f"priors[{name!r}] is not the one that was fitted, {code['priors'][name]['text']}. "
+                "To change priors, use resample(priors=...)."
+            )
+    return {name: given.get(name, SavedPrior(name, about)) for name, about in code["priors"].items()}
+
+
+class _FitWithoutPriors(Fit):
+    """A loaded fit that asks for its missing priors before it starts any work that needs them."""
+
+    def resample(self, *, priors: Mapping[str, Any] | None = None, **options: Any) -> Fit:
+        if priors is None:
+            self._refuse()
+        return super().resample(priors=priors, **options)
+
+    def calibrate(self, *arguments: Any, **options: Any) -> Any:
+        self._refuse()
+
+    @cached_property
+    def model(self) -> Any:
+        self._refuse()
+
+    def likelihood(self, name: str, /, **parameters: Any) -> Any:
+        self._refuse(replaced=parameters)
+        return super().likelihood(name, **parameters)
+
+    def _refuse(self, replaced: Container[str] = ()) -> None:
+        for name, prior in self._specification.priors.items():
+            if isinstance(prior, SavedPrior) and name not in replaced:
+                prior.refuse()
+
+
+def _encoding(group: xr.Dataset) -> dict[Any, Table]:
+    """A checksum on every array of floats, so that damage is found and not read as numbers."""
+    return {
+        name: {"fletcher32": True, "chunksizes": tuple(min(n, 1024) for n in variable.shape)}
+        for name, variable in group.items()
+        if variable.dtype.kind == "f" and variable.ndim and variable.size
+    }
+
+
+def _versions() -> dict[str, str]:
+    versions = {"bayes_lrpe": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
