@@ -64,7 +64,7 @@ def headline(posterior: Posterior, summary: pd.DataFrame, checks: pd.DataFrame) 
     meanings = [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
     target = (
         "The intervals are for the model of this form that best matches the measured response. "
-        "They hold even if the system does not obey that model."
+        "They do not assume that the system obeys that model."
         if posterior.likelihood.has_discrepancy
         else "The intervals assume that the system obeys this model exactly."
     )
@@ -96,7 +96,7 @@ def comparison_table(summary: pd.DataFrame) -> Html:
     """`Fit.compare`, rounded."""
     header = [
         "Parameter",
-        "Least squares ± error",
+        "Least squares ± se",
         "Posterior mean ± sd",
         f"{PROB:.0%} interval",
         "R-hat",
@@ -118,17 +118,18 @@ def comparison_table(summary: pd.DataFrame) -> Html:
 
 def checks_table(checks: pd.DataFrame) -> Html:
     """Every check beside its target, failures first and with their advice."""
-    rows = [
-        [
-            str(name),
-            "passed" if check["passed"] else tag("strong", "failed", class_="failed"),
-            significant(check["value"], 4 if name == "r_hat" else 3),
-            check["target"],
-            _QUESTIONS.get(str(name), "") if check["passed"] else check["advice"],
-        ]
-        for name, check in checks.sort_values("passed", kind="stable").iterrows()
-    ]
-    return table(["Check", "Result", "Value", "Target", "What it asks, or what to do"], rows, "checks")
+    rows = []
+    for name, check in checks.sort_values("passed", kind="stable").iterrows():
+        text = tag("div", _QUESTIONS.get(str(name), ""), " ", tag("code", str(name)))
+        result = "passed" if check["passed"] else tag("strong", "failed", class_="failed")
+        rows.append([text, result, _value(check), check["target"]])
+        if not check["passed"]:
+            rows.append([note(check["advice"])])
+    return table(["Check", "Result", "Value", "Target"], rows, "checks")
+
+
+def _value(check: pd.Series) -> str:
+    return significant(check["value"], 4 if check.name == "r_hat" else 3)
 
 
 def _verdict(checks: pd.DataFrame) -> Html:
@@ -140,7 +141,11 @@ def _verdict(checks: pd.DataFrame) -> Html:
         )
     lead = tag("strong", f"{len(failed)} of {len(checks)} checks failed.")
     items = [
-        tag("li", tag("b", f"{_QUESTIONS.get(str(name), name)} No."), f" {check['advice']}")
+        tag(
+            "li",
+            tag("b", f"{_QUESTIONS.get(str(name), name)} No."),
+            f" The value is {_value(check)}, and the target {check['target']}. {check['advice']}",
+        )
         for name, check in failed.iterrows()
     ]
     advice = " Read this before you rely on the estimates."
@@ -148,8 +153,8 @@ def _verdict(checks: pd.DataFrame) -> Html:
 
 
 def _with_error(value: float, error: float) -> str:
-    return f"{rounded(value, error)} ± {rounded(error, error)}" if np.isfinite(value) else "–"
+    return f"{rounded(value, error)} ± {rounded(error, error, value)}" if np.isfinite(value) else "–"
 
 
 def _interval(row: pd.Series) -> str:
-    return f"{rounded(row['lower'], row['sd'])} to {rounded(row['upper'], row['sd'])}"
+    return " to ".join(rounded(row[end], row["sd"], row["mean"]) for end in ("lower", "upper"))

@@ -92,6 +92,16 @@ def _normalised(heights: Array) -> Array:
     return heights / max(np.trapezoid(heights, GRID), 1e-300)
 
 
+def bin_edges(sample: Array) -> Array:
+    """Bins that each hold equally many of a digitiser's levels, so that the histogram is not a comb."""
+    levels = np.unique(sample[np.abs(sample) < 8])
+    if len(levels) < 2:
+        return np.linspace(-8, 8, 41)
+    step = np.median(np.diff(levels))
+    width = step * np.ceil(np.ptp(levels) / np.clip(np.sqrt(len(sample)), 10, 45) / step)
+    return np.arange(levels[0] - step / 2, levels[-1] + width, width)
+
+
 def _draw_density(
     name: str,
     sample: Array,
@@ -102,8 +112,8 @@ def _draw_density(
     cell: SubplotSpec,
 ) -> None:
     axes = new_axes(figure, cell, name, "", "density")
-    low, high = max(sample.min(), -8.0), min(sample.max(), 8.0)
-    counts, edges = np.histogram(sample, int(np.clip(np.sqrt(len(sample)), 10, 45)), (low, high))
+    counts, edges = np.histogram(sample, bin_edges(sample))
+    low, high = edges[[0, -1]]
     heights = counts / (len(sample) * np.diff(edges) * scale)
     axes.stairs(heights, location + scale * edges, fill=True, color=BACKGROUND)
     if density is not None:

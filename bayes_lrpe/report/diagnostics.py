@@ -61,7 +61,7 @@ def surrogate_panels(training: Training) -> list[Panel]:
     rows = min(training.space.size, MOST_INDICES)
     return [
         Panel("The surrogate's error on held-out nodes", partial(_draw_validation, training)),
-        Panel("Bars of the Sobol indices", partial(_draw_sobol, training), (4.0, max(2.8, 1 + 0.25 * rows))),
+        Panel("Bars of the Sobol indices", partial(_draw_sobol, training), (4.0, max(2.8, 1 + 0.3 * rows))),
     ]
 
 
@@ -85,7 +85,7 @@ def _draw_pairs(names: list[str], values: Array, divergent: Array, figure: Figur
     cells = cell.subgridspec(n, n)
     for row, column in zip(*np.tril_indices(n), strict=True):
         axes = new_axes(figure, cells[row, column])
-        axes.plot(values[:, column], values[:, row + 1], ".", color=POSTERIOR, ms=2, alpha=0.4, mew=0)
+        axes.plot(values[:, column], values[:, row + 1], ".", color=POSTERIOR, ms=3, alpha=0.5, mew=0)
         axes.plot(divergent[:, column], divergent[:, row + 1], "x", color=LEAST_SQUARES, ms=4)
         axes.locator_params(nbins=2)
         axes.tick_params(labelsize=8)

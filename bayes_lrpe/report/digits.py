@@ -5,16 +5,19 @@ from math import floor, isfinite, log10
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def rounded(value: float, error: float) -> str:
-    """`value` down to the second significant digit of `error`."""
+def rounded(value: float, error: float, size: float | None = None) -> str:
+    """`value` down to the second significant digit of `error`.
+
+    Any power of ten is that of `size`, by default the value's own, so that related numbers can share one.
+    """
     if not (isfinite(value) and isfinite(error) and error > 0):
         return significant(value)
     place = _exponent(float(f"{error:.1e}")) - 1
     value = round(float(value), -place) + 0.0  # adding zero clears the sign of −0.0
-    power = max(_exponent(value), place + 1) if value else place + 1
-    if -4 <= power < 6:
+    power = max(_exponent(max(abs(value if size is None else size), error)), place + 1)
+    if -4 <= power < 5:
         return f"{value:.{max(-place, 0)}f}".replace("-", "−")
-    return _scientific(f"{value / 10.0**power:.{min(power - place, 15)}f}", power)
+    return _scientific(f"{value / 10.0**power:.{min(power - place, 15)}f}", power) if value else "0"
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -52,8 +52,9 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
         fastest = np.linalg.eigvals(linear.damping).imag.max()
         horizon = min(horizon, 2 * np.pi * _MOST_PERIODS / max(fastest, 1e-300))
     size = float(f"{0.1 * spread * family.units[1][variable] / (family.frame.memory * family.frame.dt):.0e}")
-    watched = list(family.predicted if len(family.predicted) <= 3 else family.observed[:3])
-    times, name = np.linspace(0, horizon * family.frame.dt, 101), family.variables[variable]
+    watched = list(family.predicted if len(family.predicted) <= 3 else family.observed[:2])
+    n_times = 101 if training.response.route == "closed_form" else 26  # each costs a pass over the paths
+    times, name = np.linspace(0, horizon * family.frame.dt, n_times), family.variables[variable]
     runner = Runner(progressbar=False)
     return predict(posterior, draws, {name: size}, times, watched, PROB, _EFFORT, runner), name, size
 

@@ -4,9 +4,9 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from bayes_lrpe.report.panels import Panel, arrange
+from bayes_lrpe.report.panels import Panel, compact_png
 
-_DPI = 140
+_DPI = 160
 _PIXELS_PER_INCH = 100
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -31,11 +31,18 @@ thead th { border-bottom: 2px solid #999; vertical-align: bottom; overflow-wrap:
 tbody th { font-weight: 500; min-width: 7.5em; }
 .numbers td, .numbers thead th + th { text-align: right; }
 .numbers td { white-space: nowrap; }
-.checks td:not(:last-child) { white-space: nowrap; }
-.checks td:last-child { min-width: 16em; }
+.checks th ~ td { white-space: nowrap; }
+.checks td p { margin: 0; padding-left: .6rem; border-left: 3px solid #b34700; }
+code { font-size: .85em; color: #555; display: inline-block; }
 strong.failed { color: #b34700; }
 .panels { display: flex; flex-wrap: wrap; align-items: flex-start; gap: .5rem; margin: .75rem 0; }
 img { max-width: 100%; height: auto; }
+@media (max-width: 30rem) {
+  table { font-size: .8rem; }
+  th, td { padding: .3rem; }
+  .numbers td { white-space: normal; overflow-wrap: normal; }
+  tbody th { min-width: 5.5em; }
+}
 @media print {
   body { font-size: 10pt; max-width: none; padding: 0; print-color-adjust: exact; }
   h2, h2 + p { break-after: avoid; }
@@ -66,9 +73,14 @@ def note(*sentences: str) -> Html:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> Html:
-    """A table whose first column names its rows. It scrolls sideways on a narrow screen."""
+    """A table whose first column names its rows. A row of one cell spans it; a wide table scrolls."""
     head = [tag("thead", tag("tr", *(tag("th", text, scope="col") for text in header)))] if header else []
-    body = (tag("tr", tag("th", row[0], scope="row"), *(tag("td", cell) for cell in row[1:])) for row in rows)
+    body = (
+        tag("tr", tag("th", first, scope="row"), *(tag("td", cell) for cell in rest))
+        if rest
+        else tag("tr", tag("td", first, colspan=len(header)))
+        for first, *rest in rows
+    )
     return tag("div", tag("table", *head, tag("tbody", *body), class_=kind), class_="scroll")
 
 
@@ -76,7 +88,7 @@ def pictures(panels: Iterable[Panel]) -> Html:
     """Each panel as an embedded image of its own, so that they flow into one column on a phone."""
     images = []
     for panel in panels:
-        source = "data:image/png;base64," + b64encode(arrange([panel]).png(_DPI)).decode()
+        source = "data:image/png;base64," + b64encode(compact_png(panel, _DPI)).decode()
         width, height = (round(_PIXELS_PER_INCH * inches) for inches in panel.size)
         images.append(tag("img", alt=panel.description, width=width, height=height, src=source))
     return tag("div", *images, class_="panels")

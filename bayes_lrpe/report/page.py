@@ -163,9 +163,9 @@ def _surrogate(posterior: Posterior) -> list[Html]:
     return [
         note(
             f"A Legendre polynomial of order {surrogate.basis.order} stands in for the model while sampling.",
-            f"It was trained on {surrogate.n_nodes:,} nodes and tested on {len(surrogate.held_out):,} others,",
+            f"It was trained on {surrogate.n_nodes:,} nodes and tested on {len(surrogate.held_out)} others,",
             "where its errors should be below the data's standard error.",
-            "A Sobol index is the share of the response's variation over the training box that is due to one",
+            "A Sobol index is the share of the response's variance over the training box that is due to one",
             "coordinate: alone (dark), or with its interactions (light).",
             f"The {MOST_INDICES} largest are shown." * (training.space.size > MOST_INDICES),
         ),

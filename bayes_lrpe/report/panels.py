@@ -4,11 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from math import ceil
+from textwrap import wrap
 
+import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from PIL import Image
 
 DATA = "#222222"
 POSTERIOR = "#0072b2"
@@ -20,14 +25,10 @@ CHAINS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")
 class Sheet(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
-    def png(self, dpi: int = 110) -> bytes:
-        """The figure as a PNG file."""
-        buffer = BytesIO()
-        self.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
-        return buffer.getvalue()
-
     def _repr_png_(self) -> bytes:
-        return self.png()
+        buffer = BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def arrange(panels: Sequence[Panel], columns: int = 1, legend: bool = False) -> 
     heights = [max(p.size[1] for p in panels[k * columns : (k + 1) * columns]) for k in range(rows)]
     if legend:
         width = max(width, 6.4)
-    figure = Sheet(figsize=(width, sum(heights) + 0.8 * legend), layout="constrained")
+    height = sum(heights) + 0.8 * legend
+    layout = ConstrainedLayoutEngine(rect=(0, 0, 1, 1 - 0.05 / height))  # nested grids get no top margin
+    figure = Sheet(figsize=(width, height), layout=layout)
     cells = figure.add_gridspec(rows, columns, height_ratios=heights)
     for k, panel in enumerate(panels):
         panel.draw(figure, cells[k])
@@ -61,6 +64,23 @@ def arrange(panels: Sequence[Panel], columns: int = 1, legend: bool = False) -> 
             entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9
         )
     return figure
+
+
+def compact_png(panel: Panel, dpi: int) -> bytes:
+    """One panel as a PNG file with a palette, which is a third of the size in full colour."""
+    figure = arrange([panel])
+    figure.set(dpi=dpi, facecolor="white")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(
+        128, Image.Quantize.FASTOCTREE
+    )
+    palette = np.reshape(image.getpalette() or [], (-1, 3))
+    palette[palette.min(axis=1) >= 250] = 255  # a colour is its cell's mean, which would leave the paper grey
+    image.putpalette(palette.ravel().tolist())
+    buffer = BytesIO()
+    image.save(buffer, "png")
+    return buffer.getvalue()
 
 
 def new_axes(figure: Figure, cell: SubplotSpec, title: str = "", xlabel: str = "", ylabel: str = "") -> Axes:
@@ -78,10 +98,15 @@ def new_axes(figure: Figure, cell: SubplotSpec, title: str = "", xlabel: str = "
     return axes
 
 
-def name_rows(axes: Axes, names: Sequence[str], longest: int = 28) -> None:
-    """Label rows 0, 1, … from the top down."""
-    axes.set_yticks(range(len(names)), [plain(name, longest) for name in names], fontsize=8)
-    axes.set_ylim(len(names) - 0.5, -0.5)
+def name_rows(axes: Axes, names: Sequence[str], longest: int = 22) -> None:
+    """Label rows 0, 1, … from the top down, on at most two lines each."""
+    wrapped = (wrap(name, longest) or [""] for name in names)
+    labels = [
+        f"{plain(first, longest)}\n{plain(' '.join(rest), longest)}".strip() for first, *rest in wrapped
+    ]
+    axes.set_yticks(range(len(names)), labels, fontsize=8)
+    margin = max(0.5, (5 - len(names)) / 2)  # keeps a lone bar slim
+    axes.set_ylim(len(names) - 1 + margin, -margin)
 
 
 def plain(text: str, longest: int = 40) -> str:
