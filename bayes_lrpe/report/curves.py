@@ -82,8 +82,8 @@ def response_curves(posterior: Posterior, draws: Draws) -> tuple[list[Curve], Cu
         )
 
     n_pairs, n_lags = len(statistics.pairs), len(statistics.lags)
-    lines = _dense_lines(posterior, u) or [None] * n_pairs
-    curves = [curve(slice(k * n_lags, (k + 1) * n_lags), line) for k, line in enumerate(lines)]
+    lines = dict(enumerate(_dense_lines(posterior, u)))
+    curves = [curve(slice(k * n_lags, (k + 1) * n_lags), lines.get(k)) for k in range(n_pairs)]
     return curves, curve(slice(n_pairs * n_lags, None), None) if statistics.static else None
 
 

@@ -34,7 +34,7 @@ def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
     panels = []
     for row in rows:
         name = "increment of " * family.differenced + frame.names[row]
-        units = (frame.location[row], frame.scale[row])
+        units = (float(frame.location[row]), float(frame.scale[row]))
         draw = partial(_draw_density, name, measured.sample[row], densities.get(row), *units)
         panels.append(Panel(f"Histogram and equilibrium density of {name}", draw, (3.2, 2.1)))
     return panels, origin
@@ -62,7 +62,7 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
 
 def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int, Array]:
     frame = posterior.measured.family.frame
-    length = int(np.clip(10 * frame.memory, 500, 4000))
+    length = int(np.clip(30 * frame.memory, 2000, 8000))
     runs = simulate_record(posterior.training.response, point, np.full(LANES, length)).segments
     columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
     return {

@@ -83,7 +83,7 @@ def _draw_trace(label: str, chains: Array, figure: Figure, cell: SubplotSpec) ->
 def _draw_pairs(names: list[str], values: Array, divergent: Array, figure: Figure, cell: SubplotSpec) -> None:
     n = len(names) - 1
     cells = cell.subgridspec(n, n)
-    for row, column in zip(*np.tril_indices(n), strict=True):
+    for row, column in np.transpose(np.tril_indices(n)).tolist():
         axes = new_axes(figure, cells[row, column])
         axes.plot(values[:, column], values[:, row + 1], ".", color=POSTERIOR, ms=3, alpha=0.5, mew=0)
         axes.plot(divergent[:, column], divergent[:, row + 1], "x", color=LEAST_SQUARES, ms=4)

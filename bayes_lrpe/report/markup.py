@@ -17,7 +17,8 @@ h1 { font-size: 1.5rem; line-height: 1.25; margin-bottom: .25rem; }
 h2 { font-size: 1.2rem; margin: 2.2rem 0 .5rem; padding-top: .6rem; border-top: 1px solid #ddd; }
 p { max-width: 48rem; margin: .5rem 0; }
 .note { color: #555; font-size: .92rem; }
-.estimates { display: flex; flex-wrap: wrap; gap: .75rem; margin: 1rem 0; }
+.estimates { display: grid; grid-template-columns: repeat(auto-fill, minmax(16rem, 1fr)); gap: .75rem;
+  margin: 1rem 0; }
 .estimate { background: #eef5fa; border-radius: 6px; padding: .6rem 1rem; }
 .estimate > * { display: block; }
 .estimate strong { font-size: 1.7rem; line-height: 1.25; color: #005a8c; }
@@ -41,12 +42,12 @@ img { max-width: 100%; height: auto; }
   table { font-size: .8rem; }
   th, td { padding: .3rem; }
   .numbers td { white-space: normal; overflow-wrap: normal; }
-  tbody th { min-width: 5.5em; }
+  .numbers tbody th { min-width: 5.5em; }
 }
 @media print {
   body { font-size: 10pt; max-width: none; padding: 0; print-color-adjust: exact; }
   h2, h2 + p { break-after: avoid; }
-  img, tr, .verdict { break-inside: avoid; }
+  img, p, tr, .verdict { break-inside: avoid; }
   .scroll { overflow: visible; }
   .panels { display: block; }
   img { zoom: .8; }

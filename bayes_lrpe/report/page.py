@@ -32,7 +32,6 @@ from bayes_lrpe.specification import Specification
 _MOST_POSTERIORS = 12
 _MOST_CURVES = 9
 _MOST_TRACES = 6
-_MOST_VALUES = 16
 
 
 def write_report(
@@ -129,12 +128,7 @@ def _equilibrium(posterior: Posterior) -> list[Html]:
         ),
         pictures(panels),
     ]
-    if not rows:
-        return parts
-    listing = table(["Equilibrium parameter", "Value"], rows, "numbers")
-    if len(rows) > _MOST_VALUES:
-        listing = tag("details", tag("summary", f"The {len(rows)} parameters of the equilibrium"), listing)
-    return [*parts, listing]
+    return [*parts, table(["Equilibrium parameter", "Value"], rows, "numbers")] if rows else parts
 
 
 def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[Html]:

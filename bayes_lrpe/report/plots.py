@@ -2,6 +2,7 @@
 
 from functools import partial
 from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ _MOST_CROSSINGS = 24
 """A curve that changes sign more often than this is too dense to follow in one panel."""
 _BAND = f"{PROB:.0%} posterior band"
 _SCATTER = f"{PROB:.0%} expected scatter"
+_POINTS: dict[str, Any] = {"fmt": "o", "color": DATA, "ms": 3.5, "elinewidth": 0.8, "zorder": 3}
 _MEASURED = "measured ± standard error"
 
 
@@ -61,12 +63,11 @@ def response_panels(posterior: Posterior, draws: Draws, most: int) -> list[Panel
     panels = []
     for k in sorted(np.argsort([-curve.misfit for curve in curves])[:most]):
         curve = curves[k]
-        name, times, line = curve.names[0], curve.fitted.times, curve.line
+        name, times, crossings = curve.names[0], curve.fitted.times, _crossings(curve.line)
         text = f"Measured and fitted {kind} {name} against lag, with residuals"
-        crossings = line.times[1:][np.diff(np.sign(line.least_squares)) != 0]
         views = [(name, np.inf, "linear")]
         if len(crossings) > _MOST_CROSSINGS:
-            views = [(name, np.inf, "log")]
+            views = [(name, np.inf, "log" if np.median(times) < times[-1] / 4 else "linear")]
             if len(curves) <= 2 and times[0] < crossings[_MOST_CROSSINGS // 2]:
                 views.insert(0, (f"{name}, first lags", crossings[_MOST_CROSSINGS // 2], "linear"))
         for title, end, scale in views:
@@ -95,11 +96,17 @@ def posterior_panels(posterior: Posterior, draws: Draws) -> list[Panel]:
     ]
 
 
-def draw_fitted(axes: Axes, fitted: Fitted, band: str = _BAND, width: float = 1.4) -> None:
+def draw_fitted(axes: Axes, fitted: Fitted, width: float = 1.4) -> None:
     """The band, the posterior mean and the least-squares curve."""
-    axes.fill_between(fitted.times, fitted.lower, fitted.upper, color=POSTERIOR, alpha=0.25, lw=0, label=band)
+    axes.fill_between(
+        fitted.times, fitted.lower, fitted.upper, color=POSTERIOR, alpha=0.25, lw=0, label=_BAND
+    )
     axes.plot(fitted.times, fitted.mean, color=POSTERIOR, lw=width, label="posterior mean")
     axes.plot(fitted.times, fitted.least_squares, "--", color=LEAST_SQUARES, lw=width, label="least squares")
+
+
+def _crossings(line: Fitted) -> Array:
+    return line.times[1:][np.diff(np.sign(line.least_squares)) != 0]
 
 
 def _draw_curve(
@@ -114,10 +121,16 @@ def _draw_curve(
     top.tick_params(labelbottom=False)
     top.xaxis.get_offset_text().set_visible(False)
     shown = curve.fitted.times <= end
-    fitted, values, se, scatter = (a[shown] for a in (curve.fitted, curve.values, curve.se, curve.scatter))
-    points = {"fmt": "o", "color": DATA, "ms": 3.5 if len(values) < 50 else 2, "elinewidth": 0.8, "zorder": 3}
+    fitted, values, se, scatter = (
+        curve.fitted[shown],
+        curve.values[shown],
+        curve.se[shown],
+        curve.scatter[shown],
+    )
+    points: dict[str, Any] = _POINTS | {"ms": 3.5 if len(values) < 50 else 2}
     top.axhline(0, color=BACKGROUND, lw=0.8, zorder=0)
-    draw_fitted(top, curve.line[curve.line.times <= end], width=0.5 if scale == "log" else 1.4)
+    line = curve.line[curve.line.times <= end]
+    draw_fitted(top, line, width=0.5 if len(_crossings(line)) > _MOST_CROSSINGS else 1.4)
     top.errorbar(fitted.times, values, se, label=_MEASURED, **points)
     bottom.fill_between(fitted.times, -scatter, scatter, color=BACKGROUND, lw=0, label=_SCATTER)
     bottom.axhline(0, color=POSTERIOR, lw=1)
@@ -139,9 +152,7 @@ def _draw_static(static: Curve, figure: Figure, cell: SubplotSpec) -> None:
         axes.barh(rows, fitted.upper - fitted.lower, 0.5, fitted.lower - origin, color=POSTERIOR, alpha=0.25)
         axes.plot(fitted.mean - origin, rows, "|", color=POSTERIOR, ms=12)
         axes.plot(fitted.least_squares - origin, rows, "x", color=LEAST_SQUARES, ms=6)
-        axes.errorbar(
-            static.values - origin, rows, xerr=static.se, fmt="o", color=DATA, ms=3.5, elinewidth=0.8
-        )
+        axes.errorbar(static.values - origin, rows, xerr=static.se, **_POINTS)
         axes.use_sticky_edges = False
         axes.locator_params(axis="x", nbins=2)
     name_rows(left, [name.removeprefix("mean of ") for name in static.names], 16)
