@@ -1,10 +1,11 @@
 """The stages of a fit, chained."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.checks import CROWDING_LIMIT, crowding
@@ -13,13 +14,15 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import check_priors, supported_box
 from bayes_lrpe.inference.sampling import Draws, sample
 from bayes_lrpe.inference.search import parameter_space, starting_values
-from bayes_lrpe.inference.training import Trainer
+from bayes_lrpe.inference.training import Trainer, Training
 from bayes_lrpe.progress import stage
 from bayes_lrpe.response.measured import measure
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.specification import Specification
+from bayes_lrpe.surrogate.box import Box
 
-_NEW_GRIDS = 5
+_NEW_GRIDS = 2
+_NEW_GRIDS_FOR_PRIORS = 5
 
 
 def run_stages(data: Trajectory, specification: Specification, runner: Runner) -> tuple[Posterior, Draws]:
@@ -31,29 +34,46 @@ def run_stages(data: Trajectory, specification: Specification, runner: Runner) -
         space = parameter_space(measured, starting_values(measured)[0], spec.bounds)
         check_priors(spec.priors, space, spec.model_error == "discrepancy")
         trainer = Trainer(measured, spec.bounds, spec.numerics, spec.random_seed, runner)
-        training = trainer.train()
-        for attempt in range(_NEW_GRIDS + 1):
-            space, box = training.space, training.surrogate.box
-            region = supported_box(box, space, spec.priors)
-            if np.any(region.low >= region.high):  # the priors' support lies wholly outside
-                wider = replace(
-                    box,
-                    low=np.minimum(box.low, region.high - box.radius),
-                    high=np.maximum(box.high, region.low + box.radius),
-                )
-                training = trainer.retrain(training, wider.within(space))
+        training: Training | None = _reaching_priors(trainer, trainer.train(), spec)
+        for _ in range(1 + (_NEW_GRIDS_FOR_PRIORS if spec.priors else _NEW_GRIDS)):
+            if training is None:
+                break
             likelihood = build_likelihood(measured, training, spec.model_error)
             posterior = Posterior(measured, training, likelihood, spec.priors)
-            draws = sample(posterior, spec.sampler, spec.random_seed, runner.progressbar)
-            box = training.surrogate.box
-            faces = (crowding(posterior, draws) > CROWDING_LIMIT / 2) & box.open_faces(space)
-            if not faces.any() or attempt == _NEW_GRIDS:
-                break
-            try:
-                wider_training = trainer.retrain(training, box.widened(faces, space))
-            except (DataError, FloatingPointError):  # no model runs there; the checks report the edge
-                break
-            if wider_training.relative_error(wider_training.surrogate_covariance) > 1.0:
-                break
-            training = wider_training
+            draws = sample(
+                posterior, spec.sampler, spec.random_seed, runner.progressbar, partial(_is_inside, posterior)
+            )
+            training = _widened(trainer, training, _pressed_faces(posterior, draws))
     return posterior, draws
+
+
+def _pressed_faces(posterior: Posterior, draws: Draws) -> Array:
+    training = posterior.training
+    return (crowding(posterior, draws) > CROWDING_LIMIT / 2) & training.surrogate.box.open_faces(
+        training.space
+    )
+
+
+def _is_inside(posterior: Posterior, draws: Draws) -> bool:
+    return not _pressed_faces(posterior, draws).any()
+
+
+def _widened(trainer: Trainer, training: Training, faces: Array) -> Training | None:
+    """A surrogate on a box with `faces` moved out, if there are any and it can be made accurate."""
+    if not faces.any() or training.relative_error(training.surrogate_covariance) > 0.5:
+        return None
+    try:
+        wider = trainer.retrain(training, training.surrogate.box.widened(faces, training.space))
+    except (DataError, FloatingPointError):  # no model runs there; the checks will report the edge
+        return None
+    return wider if wider.relative_error(wider.surrogate_covariance) <= 0.5 else None
+
+
+def _reaching_priors(trainer: Trainer, training: Training, specification: Specification) -> Training:
+    """Extend the box into the priors' support, if that lies wholly outside it."""
+    space, box = training.space, training.surrogate.box
+    region = supported_box(box, space, specification.priors)
+    if np.all(region.low < region.high):
+        return training
+    wider = Box(np.minimum(box.low, region.high - box.radius), np.maximum(box.high, region.low + box.radius))
+    return trainer.retrain(training, wider.within(space))

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numba import njit
-from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.linalg import circulant, expm, solve_continuous_lyapunov
 
 import bayes_lrpe as lr
 
@@ -86,3 +86,39 @@ def overdamped_path(quadratic, quartic, diffusion, n, dt, seed, exposed=False, s
         float(quadratic), float(quartic), float(diffusion), n * substeps, dt / substeps, rng
     ).reshape(n, -1)
     return frames.mean(axis=1) if exposed else frames[:, -1]
+
+
+@njit(cache=True)
+def _ring(potential, decay, spread, n, h, rng):
+    sites = len(decay)
+    out, xi, p, new = np.empty((n, 2 * sites)), np.zeros(sites), np.zeros(sites), np.zeros(sites)
+    for t in range(-int(50 / h), n):
+        for substep in range(2):
+            for half in range(2):
+                for i in range(sites):
+                    xi[i] += 0.5 * h * (p[(i + 1) % sites] - p[i])
+                for i in range(sites * (1 - half)):
+                    tension = xi[i] * (
+                        2 * potential[0] + xi[i] * (3 * potential[1] + xi[i] * 4 * potential[2])
+                    )
+                    p[i] += h * tension
+                    p[(i + 1) % sites] -= h * tension
+            if substep == 0:  # the bath acts over two steps, in the middle of them
+                new[:] = 0.0
+                for j in range(sites):
+                    normal = rng.standard_normal()
+                    for i in range(sites):
+                        new[i] += decay[i, j] * p[j] + spread[i, j] * normal
+                p[:] = new
+        out[max(t, 0), :sites], out[max(t, 0), sites:] = xi, p
+    return out
+
+
+def ring(gamma, n, dt, seed, sites=10, temperature=0.025, potential=(0.15, -0.08, 0.03)):
+    """The isothermal `Chain` model, with potential a₂ξ² + a₃ξ³ + a₄ξ⁴, by splitting rather than Heun."""
+    row = np.zeros(sites)
+    row[np.arange(len(gamma))] = row[-np.arange(len(gamma))] = gamma
+    decay = expm(-circulant(row) * dt)
+    spread = np.linalg.cholesky(temperature * (np.eye(sites) - decay @ decay.T))
+    path = _ring(np.array(potential), decay, spread, n, dt / 2, np.random.default_rng(seed))
+    return lr.Trajectory(path, dt, [f"{kind}{i + 1}" for kind in ("xi", "p") for i in range(sites)])

@@ -1,6 +1,6 @@
 """Autocorrelations and correlation times, which set the lags, the blocks and the first estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,14 @@ _FEWEST_PAIRS = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Autocorrelation:
-    """The autocorrelation of one row at lags 0, stride, 2·stride, …, from `n_samples` samples."""
+    """The autocorrelation of one row at lags 0, 1, 2, …, from `n_samples` samples.
+
+    `slow_time` is the correlation time from a thinned record, if those samples were too few to show it.
+    """
 
     values: Array
-    stride: int
     n_samples: int
+    slow_time: int = 0
 
     @property
     def noise(self) -> float:
@@ -31,29 +34,61 @@ class Autocorrelation:
         """The size of the autocorrelation at the first lags, where white noise has dropped out."""
         return float(np.abs(self.values[1:4]).max(initial=0.0))
 
+    @property
+    def fall(self) -> int:
+        """The first lag below half of `strength`: the fastest time scale that matters."""
+        below = self.values < self.strength / 2
+        return int(below.argmax()) if below.any() else self.time
+
     @cached_property
     def time(self) -> int:
-        """The lag, in samples, at which the envelope has fallen to 1/e of `strength`.
+        """The lag at which the envelope falls to 1/e, for an exponential decay with or without swings.
 
-        It is the first t with no larger value between t and 2t, which bridges an oscillation's zeros. If the
-        runs end first, it is the longest lag that they allow.
+        It is twice the centroid of the squared autocorrelation, less its noise, over three such times. That
+        varies smoothly with the record, so the lags that follow from it do not chase the noise. If the runs
+        end before the decay does, it is the longest lag that they allow.
         """
-        level = max(self.strength / np.e, min(self.noise, self.strength / 2))
-        above = np.concatenate([[0], np.cumsum(np.abs(self.values) > level)])
-        lags = np.arange(1, len(self.values))
-        quiet = above[np.minimum(2 * lags + 1, len(self.values))] == above[lags]
-        return self.stride * int(lags[quiet][0] if quiet.any() else max(len(lags), 1))
+        if self.slow_time:
+            return self.slow_time
+        time = crossing = self._crossing()
+        for _ in range(3 if 2 * crossing < len(self.values) else 0):
+            squares = self.values[1 : int(3 * time) + 2] ** 2
+            lags = np.arange(1, len(squares) + 1)
+            noise = (1 + 2 * squares.sum()) / self.n_samples * np.minimum(lags / time, 1.0) ** 2
+            weights = squares - noise
+            centroid = (lags - 0.5) @ weights / max(weights.sum(), 1e-300)
+            time = np.clip(2 * centroid, crossing / 2, 4 * crossing)
+        return max(round(time), 1)
+
+    def _crossing(self) -> int:
+        """The first t with nothing large up to 2t, which bridges zeros, or significant up to 10t (beats)."""
+        sizes = np.abs(self.values)
+        se = np.sqrt((2 * np.cumsum(sizes**2) - 1) / self.n_samples)  # Bartlett's formula
+        level = np.clip(2.5 * se, self.strength / np.e, 0.6 * self.strength)
+        above = np.concatenate([[0], np.cumsum(sizes > level)])
+        significant = sizes > np.maximum(level, 4 * se)
+        lags = np.arange(1, len(sizes))
+        quiet = lags[above[np.minimum(2 * lags + 1, len(sizes))] == above[lags]]
+        while len(quiet):
+            returns = np.flatnonzero(significant[quiet[0] : 10 * quiet[0] + 20])
+            if not len(returns):
+                return int(quiet[0])
+            quiet = quiet[quiet > quiet[0] + returns[-1]]
+        return max(len(lags), 1)
 
 
 def autocorrelation(record: Record, row: int) -> Autocorrelation:
-    """Estimate it from a bounded part of the record, thinned until that part spans many correlation times."""
-    stride = 1
-    while True:
-        estimate = _estimate(record, row, stride)
-        complete = estimate.n_samples * stride >= record.n_samples / 2
-        if complete or 200 * estimate.time < estimate.n_samples * stride or 8 * stride > record.lengths.max():
-            return estimate
+    """Estimate it from a bounded part of the record, thinned for the decay if that part is too short."""
+    stride, estimate = 1, _estimate(record, row, 1)
+    thinned = estimate
+    while (
+        2 * thinned.n_samples * stride < record.n_samples
+        and thinned.n_samples < 200 * thinned.time
+        and 8 * stride < record.lengths.max()
+    ):
         stride *= 4
+        thinned = _estimate(record, row, stride)
+    return replace(estimate, slow_time=stride * thinned.time) if stride > 1 else estimate
 
 
 def lagged_covariance(record: Record, lag: int) -> Array:
@@ -92,4 +127,4 @@ def _estimate(record: Record, row: int, stride: int) -> Autocorrelation:
         kept = min(n_lags, int(lengths[members].max()))
         sums[:kept] += fft.irfft((np.abs(fft.rfft(padded)) ** 2).sum(axis=0), size)[:kept]
     values = sums / pairs[:n_lags]
-    return Autocorrelation(values / max(values[0], 1e-300), stride, total)
+    return Autocorrelation(values / max(values[0], 1e-300), total)

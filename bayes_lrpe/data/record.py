@@ -37,7 +37,7 @@ class Frame:
     dt: float
     memory: int = 1
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The column behind each row."""
         return tuple(channel.name for channel in self.channels)
@@ -72,7 +72,7 @@ class Chunk(NamedTuple):
 class Record:
     """Runs of shape (time, column) seen through a frame. `sources` gives the column of each row."""
 
-    runs: Sequence[Array]
+    runs: Sequence[Array] | Array
     sources: tuple[int, ...]
     frame: Frame
 
@@ -108,7 +108,11 @@ class Record:
     @cached_property
     def lengths(self) -> Array:
         """The number of samples in each run. Increments cost one."""
-        return np.array([len(run) for run in self.runs]) - bool(self._differenced)
+        even = isinstance(self.runs, np.ndarray)
+        rows = (
+            np.full(len(self.runs), len(self.runs[0])) if even else np.array([len(run) for run in self.runs])
+        )
+        return rows - bool(self._differenced)
 
     @cached_property
     def n_samples(self) -> int:
@@ -140,6 +144,9 @@ class Record:
         size = max(_CHUNK, overlap)
         for first in range(start, stop, size):
             last = min(first + size, stop)
+            if isinstance(self.runs, np.ndarray) and not self._differenced:
+                yield self._even_chunk(first, last, overlap)
+                continue
             parts, pieces, filled = [], [], 0
             first_run, last_run = np.searchsorted(self._ends, [first, last - 1], side="right")
             for run in range(first_run, last_run + 1):
@@ -151,6 +158,22 @@ class Record:
                 filled += parts[-1].shape[1]
             # Only the last piece can be followed by more of its run, so the own samples are a prefix.
             yield Chunk(self._standardise(np.hstack(parts)), np.array(pieces), last - first)
+
+    def _even_chunk(self, first: int, last: int, overlap: int) -> Chunk:
+        """The same for runs of one length in one array, as simulations give, with no loop over them."""
+        length = int(self.lengths[0])
+        ends = np.arange(first // length + 1, (last - 1) // length + 2) * length
+        stop = min(last + overlap, int(ends[-1]))
+        starts = np.maximum(ends - length, first)
+        pieces = np.column_stack(
+            [starts - first, np.minimum(ends, last) - starts, np.minimum(ends, stop) - starts]
+        )
+        rows = np.moveaxis(self.runs, 2, 0).reshape(np.shape(self.runs)[2], -1)
+        return Chunk(
+            self._standardise(rows[list(self.sources), first:stop].astype(np.float64, order="C")),
+            pieces,
+            last - first,
+        )
 
     def thinned(self, n_samples: int) -> Array:
         """About `n_samples` samples spread over the whole record; shape (row, time)."""

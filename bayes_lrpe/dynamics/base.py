@@ -133,9 +133,10 @@ class Family(ABC, Generic[D]):
         """Monomials of the recorded rows whose means are fitted too, since the parameters move them."""
         return []
 
-    def lags(self, correlation_time: int) -> Array:
-        """Default lags, in samples: ten, spread geometrically over two correlation times."""
-        return spread_lags(2 * correlation_time, 10)
+    def lags(self, correlation_time: int, fall: int) -> Array:
+        """Default lags, in samples, over two correlation times: ten, or more if they span many swings."""
+        count = int(np.clip(5 * np.sqrt(correlation_time / fall), 10, 40))
+        return spread_lags(2 * correlation_time, fall, count)
 
     def conjugate(self, row: int) -> Conjugate:
         """The model's own conjugate variable for a force on a recorded row."""
@@ -200,6 +201,11 @@ class Family(ABC, Generic[D]):
         self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
     ) -> list[Values]:
         """Rough values from which to search, the most likely first."""
+
+    @property
+    def trusts_guesses(self) -> bool:
+        """Whether the search may skip its random restarts."""
+        return False
 
     @property
     def noise_groups(self) -> dict[str, list[int]]:
@@ -281,14 +287,17 @@ class Family(ABC, Generic[D]):
         return np.zeros(1, dtype=np.int64)
 
 
-def spread_lags(window: int, count: int) -> Array:
-    """About `count` whole lags up to `window`, denser near zero, with a large common divisor."""
-    stride = max(1, window // (12 * count))
+def spread_lags(window: int, fall: int, count: int) -> Array:
+    """About `count` whole lags up to `window`, denser near zero.
+
+    They share a large divisor, which saves simulation, but one that still resolves the first `fall`.
+    """
+    stride = max(1, min(window // (12 * count), fall // 6))
     last = max(window // stride, 3)
     if last <= count:
         return stride * np.arange(1, last + 1)
-    lags = np.round(np.geomspace(max(1.0, last / (6 * count)), last, count)).astype(np.int64)
-    ranks = np.arange(count)
+    first = max(1.0, min(last / (6 * count), fall / (2 * stride)))
+    lags, ranks = np.round(np.geomspace(first, last, count)).astype(np.int64), np.arange(count)
     return stride * (np.maximum.accumulate(lags - ranks) + ranks)
 
 

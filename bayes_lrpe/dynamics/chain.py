@@ -158,7 +158,7 @@ class _ChainFamily(Family[Chain]):
     def is_linear(self) -> bool:
         return False
 
-    def lags(self, correlation_time: int) -> Array:
+    def lags(self, correlation_time: int, fall: int) -> Array:
         """Even lags, long enough for the disturbance to reach the neighbours."""
         return max(1, round(correlation_time / 4)) * np.arange(1, 1 + min(20, 5 * correlation_time))
 

@@ -257,7 +257,7 @@ class _PositionsFamily(_LangevinFamily):
             return
         for name, correlation in zip(self.recorded, correlations, strict=False):
             values = correlation.values
-            if correlation.stride > 1 or len(values) < 3:
+            if len(values) < 3:
                 continue
             swings = values[: correlation.time + 2].min() < -max(0.15, correlation.noise)
             persistence = (2 * values[1] - 1 - values[2]) / (2 - 2 * values[1])

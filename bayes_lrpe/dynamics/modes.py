@@ -8,10 +8,12 @@ import numpy as np
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Record
-from bayes_lrpe.dynamics.base import Family, spread_lags
+from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.guessing import oscillations
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.simulation.linear import LinearModel
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class ModesFamily(Family[Any]):
@@ -34,21 +36,30 @@ class ModesFamily(Family[Any]):
     def readout(self) -> Array:
         return np.repeat([[1.0, 0.0]], self.dynamics.modes, axis=1)
 
+    @property
+    def trusts_guesses(self) -> bool:
+        return True  # the spectrum has picked the resonances; a restart could trade one for the background
+
     def kickable(self, row: int) -> bool:
         return False
 
-    def lags(self, correlation_time: int) -> Array:
-        """Many lags, because they must tell the frequencies apart."""
-        return spread_lags(2 * correlation_time, 40 * self.dynamics.modes)
+    def lags(self, correlation_time: int, fall: int) -> Array:
+        """Many lags, spread widely so that the sharp resonances count, and unevenly enough not to alias."""
+        count = 40 * self.dynamics.modes
+        ranks = np.arange(count)
+        places = ((ranks + ranks**2 * _GOLDEN % 1) / count) ** 1.5
+        return np.unique(1 + (max(2 * correlation_time, count // 8) * places).astype(np.int64))
 
     def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
         modes = list(range(self.dynamics.modes))
         rate = np.full(len(modes), 1 / self.frame.dt)
         frequency = np.sort(reference["frequency"])
         edges = np.concatenate([[0.0], (frequency[1:] + frequency[:-1]) / 2, [np.pi]])  # keeps the order
+        resonant = np.asarray(reference["gamma"]) < frequency
+        lowest = np.maximum(edges[:-1], resonant * frequency / 2)
         return [
             Entries("gamma", rate, {"mode": modes}),
-            Entries("frequency", rate, {"mode": modes}, edges[:-1], edges[1:]),
+            Entries("frequency", rate, {"mode": modes}, lowest, edges[1:]),
             Entries("variance_ratio", np.ones(len(modes) - 1), {"higher_mode": modes[1:]}),
         ]
 

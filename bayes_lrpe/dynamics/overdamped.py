@@ -56,8 +56,8 @@ class _OverdampedFamily(ParticleFamily[Overdamped]):
     def n_recorded(self) -> int:
         return self.dimension
 
-    def lags(self, correlation_time: int) -> Array:
-        return np.arange(1, 5) if self.differenced else super().lags(correlation_time)
+    def lags(self, correlation_time: int, fall: int) -> Array:
+        return np.arange(1, 5) if self.differenced else super().lags(correlation_time, fall)
 
     def refuse_unresolved(self, correlations: Sequence[Autocorrelation]) -> None:
         if not self.differenced:  # free diffusion looks the same at any sampling step

@@ -38,6 +38,11 @@ class Conjugate(ABC):
     def monomials(self) -> Monomials:
         """The monomials whose moments determine the score."""
 
+    @property
+    def normalised(self) -> bool:
+        """Whether to rescale B so that E[x B] = 1, as it is for the true score."""
+        return True
+
     @abstractmethod
     def fit(self, moments: Array) -> Score:
         """Fit the score to the means of `monomials`."""

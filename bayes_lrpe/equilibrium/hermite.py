@@ -37,6 +37,10 @@ class HermiteEmbedding(Conjugate):
     def monomials(self) -> Monomials:
         return Monomials.up_to(self.rows, self.order)
 
+    @property
+    def normalised(self) -> bool:
+        return self.floored  # with the cut, the operator is taken as it comes, as in the paper
+
     def fit(self, moments: Array) -> "HermiteDensity":
         monomials = self.monomials
         mean = moments[1 : len(self.rows) + 1]

@@ -92,9 +92,9 @@ def minimise(
 def minimise_surrogate(measured: Array, surrogate: Surrogate, space: Space, start: Array) -> list[Minimum]:
     """The minima that are reached from `start` and from points spread over the box, the best first."""
     box = surrogate.box
-    others = box.coordinates(np.random.default_rng(0).uniform(-0.8, 0.8, (3, space.size)))
+    others = box.coordinates(np.random.default_rng(0).uniform(-0.8, 0.8, (2, space.size)))
     starts = [np.clip(start, box.low, box.high), *others]
-    minima = [minimise(measured, surrogate, surrogate.jacobian, space, box, u) for u in starts]
+    minima = [minimise(measured, surrogate, surrogate.jacobian, space, box, u, 1e-8, 40) for u in starts]
     return ranked(minima, space)
 
 

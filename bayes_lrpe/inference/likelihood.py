@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special, stats
 
-from bayes_lrpe.arrays import Array
+from bayes_lrpe.arrays import Array, square_root
 from bayes_lrpe.errors import DataError
-from bayes_lrpe.inference.least_squares import pseudo_inverse
+from bayes_lrpe.inference.least_squares import pseudo_inverse, standard_errors
 from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.discrepancy import Discrepancy
 from bayes_lrpe.response.measured import MeasuredResponse
@@ -88,6 +88,21 @@ def _invertible(training: Training) -> Array:
     return covariance + ridge * np.diag(covariance.diagonal() + 1e-3 * covariance.diagonal().mean())
 
 
+def _bending(training: Training) -> Array:
+    """The mean square of the model's departure from its tangent plane, over the posterior's range.
+
+    P is fixed at the estimate, so a curved model leaks across it. The directions across the model can be far
+    less noisy than that leak, and would then seem to constrain θ. Counting the leak as noise prevents it.
+    """
+    best, surrogate, gain = training.best, training.surrogate, training.gain
+    se = standard_errors(gain, training.covariance)
+    root = se[:, None] * square_root(gain @ training.covariance @ gain.T / np.outer(se, se))
+    normals = np.random.default_rng(0).standard_normal((50 * len(se), len(se)))
+    u = np.clip(best.u + 2.5 * normals @ root.T, surrogate.box.low, surrogate.box.high)
+    leak = surrogate(u) - surrogate(best.u) - (u - best.u) @ best.jacobian.T
+    return leak.T @ leak / len(leak)
+
+
 def misfit_p_value(training: Training) -> float:
     """The probability of so large a generalised residual if the model were right (Hotelling's test)."""
     size, n_parameters = training.best.jacobian.shape
@@ -118,7 +133,7 @@ def build_likelihood(measured: MeasuredResponse, training: Training, model_error
         projection = along.T @ best.jacobian @ training.gain
     along_covariance = projection @ training.covariance @ projection.T * small_sample_factor(dof)
     along_whitening = np.linalg.solve(np.linalg.cholesky(along_covariance), along.T)
-    free = size - n_parameters
+    free, covariance = size - n_parameters, covariance + _bending(training)
     across_covariance = (
         across.T @ covariance @ across * max(dof, 2 * size + 4) / (max(dof, 2 * size + 4) - free - 1)
     )

@@ -25,11 +25,13 @@ from bayes_lrpe.progress import stage
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
-_DEFAULTS = {"draws": 1000, "tune": 300, "chains": 4, "cores": 1, "target_accept": 0.85}
+_DEFAULTS = {"draws": 1000, "tune": 250, "chains": 4, "cores": 1, "target_accept": 0.85}
 _RETRIES = (
     {"draws": 2000, "tune": 1000, "target_accept": 0.95},
     {"draws": 4000, "tune": 2000, "target_accept": 0.99},
 )
+_SLOW_STEPS = 50
+"""With more steps per draw the posterior is ill-posed, and a longer run would only delay the warning."""
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -69,8 +71,17 @@ def check_options(options: Mapping[str, Any], own: list[str]) -> None:
                 raise unknown_name("keyword", name, [*own, *sorted(known - set(own))])
 
 
-def sample(posterior: Posterior, options: Mapping[str, Any], seed: int, progressbar: bool) -> Draws:
-    """Sample. Settings that the user left open are raised, at most twice, if the chains have not converged."""
+def sample(
+    posterior: Posterior,
+    options: Mapping[str, Any],
+    seed: int,
+    progressbar: bool,
+    is_final: Callable[[Draws], bool] = lambda draws: True,
+) -> Draws:
+    """Sample. If the chains have not converged, and the user left `draws` open, run longer, at most twice.
+
+    That is skipped for draws that `is_final` rejects, since the caller will sample again anyway.
+    """
     options = {name: value for name, value in options.items() if value is not None}
     if options.keys() - _DEFAULTS.keys():
         return _with_pymc(posterior, options, seed, progressbar)
@@ -79,7 +90,8 @@ def sample(posterior: Posterior, options: Mapping[str, Any], seed: int, progress
     for settings in ({}, *_RETRIES):
         with stage("Sampling", progressbar):
             draws = _with_nutpie(posterior, density, _DEFAULTS | settings | options, seed)
-        if "draws" in options or _has_converged(draws, posterior):
+        slow = draws.stats["n_steps"].mean() > _SLOW_STEPS
+        if "draws" in options or slow or _has_converged(draws, posterior) or not is_final(draws):
             break
     return draws
 

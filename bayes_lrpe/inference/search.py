@@ -84,7 +84,7 @@ def search(
     rng = np.random.default_rng(0)
     signed = space.limits[0] < 0
     starts = [np.where(signed, -best, best)] if signed.any() else []
-    if response.route == "closed_form" and space.size > 1:
+    if response.route == "closed_form" and space.size > 1 and not measured.family.trusts_guesses:
         for normals in rng.standard_normal((_RANDOM_STARTS, space.size)):
             starts.append(
                 np.where(signed, best + 0.7 * normals * space.spread(best), best * np.exp(0.7 * normals))

@@ -91,23 +91,24 @@ def jackknife(record: Record, statistics: Statistics, n_blocks: int) -> Replicat
         return np.vstack([_shaped(statistics, f, plain[f.conjugate], z) for f in owners.values()])
 
     sums = block_sums(record, n_blocks, _lagged(statistics, features), int(statistics.lags[-1]))
-    lagged, anchored = _covariances(leave_out(sums), len(statistics.observables))
+    covariances, n_observables = _covariances(leave_out(sums)), len(statistics.observables)
     weights = [_weights(forcing, scores, moments) for forcing in forcings]
     widths = {key: w.shape[1] for key, w in zip(keys, weights, strict=True)}
     stops = dict(zip(widths, np.cumsum(list(widths.values())), strict=True))
-    response = np.empty((*lagged.shape[:3], len(forcings)))
+    response = np.empty((*covariances.shape[:2], n_observables, len(forcings)))
     for j, (forcing, key) in enumerate(zip(forcings, keys, strict=True)):
         part = slice(stops[key] - widths[key], stops[key])
-        response[..., j] = np.einsum("nlaf,nf->nla", lagged[..., part], weights[j])
-        if forcing.shape is None:
-            # E[x B] should not depend on the lag. It does by chance when runs end, because late lags use
-            # fewer starting points; dividing that out matters for short runs and gaps.
-            norm = np.einsum("nlf,nf->nl", anchored[:, :, j, part], weights[j])
-            response[..., j] *= (norm[:, :1] / norm)[..., None]
+        curves = np.einsum("nlaf,nf->nla", covariances[..., part], weights[j])
         score = scores[forcing.conjugate]
         if isinstance(score, NonlinearScore) and n_blocks > 1:
             slopes = _sensitivity(record, statistics, forcing, score)
-            response[..., j] += np.einsum("laf,nf->nla", slopes, score.changes(moments[forcing.conjugate]))
+            curves += np.einsum("laf,nf->nla", slopes, score.changes(moments[forcing.conjugate]))
+        response[..., j] = curves[..., :n_observables]
+        if forcing.shape is None:
+            # E[x B] should not depend on the lag. It does by chance when runs end, because late lags use
+            # fewer starting points; dividing that out matters for short runs and gaps.
+            norm = curves[..., n_observables + j]
+            response[..., j] *= ((1.0 if forcing.conjugate.normalised else norm[:, :1]) / norm)[..., None]
     return Replicates(response, static, scores, moments)
 
 
@@ -141,7 +142,7 @@ def _sensitivity(record: Record, statistics: Statistics, forcing: Forcing, score
     lagged, length = _lagged(statistics, features), _SENSITIVITY_SAMPLES // 100
     pieces = (record.chunks(a, min(b, a + length), int(statistics.lags[-1])) for a, b in _blocks(record, 100))
     sums = np.sum([lagged(chunk) for piece in pieces for chunk in piece], axis=0)
-    return _covariances(sums[None], len(statistics.observables))[0][0]
+    return _covariances(sums)
 
 
 def _lagged(statistics: Statistics, features: Callable[[Array], Array]) -> Callable[[Chunk], Array]:
@@ -156,11 +157,10 @@ def _lagged(statistics: Statistics, features: Callable[[Array], Array]) -> Calla
     return sums
 
 
-def _covariances(sums: Array, n_observables: int) -> tuple[Array, Array]:
-    """From `_products`, the covariances of the features with the observables and with the forced rows."""
-    average = sums / np.maximum(sums[:, :, :1, :1], 1.0)
-    covariance = average[:, :, 1:, 1:] - average[:, :, 1:, :1] * average[:, :, :1, 1:]
-    return covariance[:, :, :n_observables], covariance[:, :, n_observables:]
+def _covariances(sums: Array) -> Array:
+    """From `_products`, the covariances of the observables, then the forced rows, with the features."""
+    average = sums / np.maximum(sums[..., :1, :1], 1.0)
+    return average[..., 1:, 1:] - average[..., 1:, :1] * average[..., :1, 1:]
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -30,10 +30,10 @@ def refuse_short(record: Record, correlation_time: int = 0) -> None:
         )
 
 
-def automatic_lags(record: Record, family: Family[Any], correlation_time: int) -> Array:
+def automatic_lags(record: Record, family: Family[Any], correlation_time: int, fall: int) -> Array:
     """The family's lags, over a shorter window if the runs are too short for its own."""
     while True:
-        lags = family.lags(correlation_time)
+        lags = family.lags(correlation_time, fall)
         supported = np.array([record.pairs(lag) >= record.n_samples / 4 for lag in lags])
         if supported.all() or correlation_time == 1:
             return lags[: max(int(supported.sum()), 2)]

@@ -182,7 +182,7 @@ def measure(
         cause = f"Column {outlier[1]!r} has an outlier of {outlier[0]:.3g} standard deviations; replace it by NaN."
         raise DataError(f"{cause} It may be the reason for this: {error}") from None
     if choices.lags is None:
-        lags = automatic_lags(record, family, correlation_time)
+        lags = automatic_lags(record, family, correlation_time, min(correlations[row].fall for row in rows))
     else:
         lags = given_lags(record, choices.lags)
     choices = replace(choices, lags=tuple((lags * data.dt).tolist()))

@@ -112,15 +112,15 @@ class ModelResponse:
         values = ensemble.record(family.readout, n_samples, interval, family.exposure, n_kept)
         if family.measurement.noise:
             noise = ensemble.rng.standard_normal(values.shape, dtype=np.float32)
-            values += np.sqrt(family.noise_variances(theta), dtype=np.float32)[:, None] * noise
-        return values.swapaxes(1, 2)
+            values += np.sqrt(family.noise_variances(theta), dtype=np.float32)[:, None, None] * noise
+        return np.moveaxis(values, 0, 2)
 
     def as_record(self, runs: Any, n_rows: int) -> Record:
         """Simulated runs seen through the first `n_rows` of the data's channels."""
         frame = self.family.frame.select(slice(n_rows))
         sources = tuple(self.family.recorded.index(name) for name in frame.names)
         units = {"location": np.zeros(n_rows), "scale": frame.scale / frame.scale[list(sources)]}
-        return Record(list(runs), sources, replace(frame, **units))
+        return Record(runs, sources, replace(frame, **units))
 
     def evaluate(self, point: Point, n_groups: int = 1) -> Array:
         """The scaled statistics in row 0. With groups, the other rows D give their simulation error, DᵀD."""

@@ -54,7 +54,7 @@ class Ensemble:
     def record(
         self, readout: Array, n_samples: int, interval: int, exposure: float, n_kept: int | None = None
     ) -> Array:
-        """Sample `readout` · state every `interval`; shape (replica, column, time).
+        """Sample `readout` · state every `interval`; shape (column, replica, time).
 
         Each sample is the mean over the `exposure` that ends at its time. Only the first `n_kept` replicas
         are returned.
@@ -63,15 +63,18 @@ class Ensemble:
         n_replicas = len(self.state) * LANES
         substeps = round(interval / self.step)
         offsets, weights = _shutter(exposure / self.step, substeps)
-        out = np.empty((n_kept or n_replicas, len(readout), n_samples), self.integrator.dtype)
+        out = np.empty((len(readout), n_kept or n_replicas, n_samples), self.integrator.dtype)
         chunk = max(1, _CHUNK_VALUES // (n_replicas * len(rows)))
         for first in range(0, n_samples, chunk):
             slots = np.arange(min(chunk, n_samples - first))
             steps = (substeps * slots[:, None] + offsets).ravel()
             schedule = Schedule(steps, slots.repeat(len(offsets)), np.tile(weights, len(slots)), rows)
-            values = self.run(schedule)[0].transpose(0, 3, 2, 1).reshape(n_replicas, len(rows), -1)
-            selection = readout[:, rows].astype(out.dtype)
-            out[:, :, first : first + len(slots)] = np.einsum("cr,nrt->nct", selection, values[: len(out)])
+            records = self.run(schedule)[0]
+            for column, gains in zip(out, readout[:, rows].astype(out.dtype), strict=True):
+                used = np.flatnonzero(gains)
+                values = records[:, :, used[0]] if gains.sum() == len(used) == 1 else gains @ records
+                values = values.swapaxes(1, 2).reshape(n_replicas, -1)
+                column[:, first : first + len(slots)] = values[: len(column)]
         return out
 
 
