@@ -43,9 +43,7 @@ def simulate(mu: float, omega: float, sigma: float, n_samples: int, rng: np.rand
 def main() -> lr.Fit:
     """Fit the three parameters, print them beside the truth, and save the plots."""
     path = simulate(TRUTH["mu"], TRUTH["omega"], TRUTH["sigma"], 40_000, np.random.default_rng(1))
-    # A limit cycle keeps its phase for many periods. Lags over one period suffice, and are far cheaper.
-    lags = 0.4 * np.arange(1, 11)
-    fit = lr.fit(lr.Trajectory(path, dt=DT, names=["x", "v"]), MODEL, lags=lags, random_seed=1)
+    fit = lr.fit(lr.Trajectory(path, dt=DT, names=["x", "v"]), MODEL, random_seed=1)
 
     table = fit.compare().loc[list(TRUTH), ["least_squares", "mean", "sd", "lower", "upper"]]
     table.insert(0, "truth", list(TRUTH.values()))

@@ -50,6 +50,8 @@ class Autocorrelation:
         """
         if self.slow_time:
             return self.slow_time
+        if self.strength < self.noise:
+            return 1
         time = crossing = self._crossing()
         for _ in range(3 if 2 * crossing < len(self.values) else 0):
             squares = self.values[1 : int(3 * time) + 2] ** 2

@@ -134,9 +134,12 @@ class Family(ABC, Generic[D]):
         return []
 
     def lags(self, correlation_time: int, fall: int) -> Array:
-        """Default lags, in samples, over two correlation times: ten, or more if they span many swings."""
+        """Default lags, in samples, over 4/3 of a correlation time: ten, or more if they span many swings.
+
+        Later lags are mostly noise: for a harmonic oscillator, two correlation times cost 7% in error.
+        """
         count = int(np.clip(5 * np.sqrt(correlation_time / fall), 10, 40))
-        return spread_lags(2 * correlation_time, fall, count)
+        return spread_lags(-(-4 * correlation_time // 3), fall, count)
 
     def conjugate(self, row: int) -> Conjugate:
         """The model's own conjugate variable for a force on a recorded row."""
@@ -212,11 +215,18 @@ class Family(ABC, Generic[D]):
         """The recorded rows that share each level of detector noise."""
         return {name: [row] for row, name in enumerate(self.recorded)}
 
-    def noise_parameter(self) -> Parameter:
+    def noise_parameter(self, moments: Array) -> Parameter:
         """The standard deviation of the detector noise."""
         unit = np.array([self.frame.scale[rows[0]] for rows in self.noise_groups.values()])
         coords = {"channel": list(self.noise_groups)} if len(unit) > 1 else {}
-        return Entries("noise", unit if coords else unit.reshape(()), coords, 0.0, 0.999, 0.02, True)
+        ceilings = self.noise_ceilings(moments)
+        high = np.array([ceilings[rows].min() for rows in self.noise_groups.values()])
+        shape = unit.shape if coords else ()
+        return Entries("noise", unit.reshape(shape), coords, 0.0, high.reshape(shape), 0.02, squared=True)
+
+    def noise_ceilings(self, moments: Array) -> Array:
+        """The most noise that each recorded row can hold, and still leave the moments of some density."""
+        return 0.999 * np.sqrt(self.covariance(moments).diagonal())
 
     def noise_variances(self, theta: Values) -> Array:
         """The variance of the detector noise on each recorded row."""

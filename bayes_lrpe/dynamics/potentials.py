@@ -84,6 +84,19 @@ class ParticleFamily(Family[P]):
     def covariance(self, moments: Array) -> Array:
         return self.estimator.monomials.covariance(moments)
 
+    def noise_ceilings(self, moments: Array) -> Array:
+        """Noise leaves the higher cumulants alone, and a density needs kurtosis − skewness² above one."""
+        ceilings, monomials = super().noise_ceilings(moments), self.estimator.monomials
+        for row in range(self.dimension if self.dynamics.potential == "quartic" else 0):
+            powers = np.outer(range(1, 5), np.eye(self.dimension, dtype=int)[row])
+            m1, m2, m3, m4 = moments[[monomials.index[tuple(power)] for power in powers]]
+            variance, third = m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3
+            fourth = m4 - 4 * m1 * third - 6 * m1**2 * variance - m1**4 - 3 * variance**2
+            noise = ceilings[row] * np.linspace(0.02, 1.0, 200)
+            left = variance - noise**2
+            ceilings[row] = noise[3 + fourth / left**2 - third**2 / left**3 > 1.03].max(initial=noise[0])
+        return ceilings
+
     def density(self, theta: Values, moments: Array) -> Density | None:
         if self.is_linear:
             return None

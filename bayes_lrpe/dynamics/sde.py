@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
-from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.base import Dynamics, Family, column_names, spread_lags
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.equilibrium.polynomials import Monomials
@@ -44,7 +44,7 @@ class SDE(Dynamics):
     columns
         Maps a variable to its column, where the names differ.
     settling_time
-        How long a simulation runs before it is used. By default, ten of the data's correlation times.
+        How long a simulation runs before it is used. By default, six of the data's correlation times.
 
     Examples
     --------
@@ -163,6 +163,10 @@ class _CustomFamily(Family[SDE]):
     def has_own_conjugate(self) -> bool:
         return False
 
+    def lags(self, correlation_time: int, fall: int) -> Array:
+        """No more than about two swings: a limit cycle keeps its phase far longer, at great cost."""
+        return spread_lags(min(2 * correlation_time, 12 * fall), fall, 10)
+
     def kickable(self, row: int) -> bool:
         return False
 
@@ -207,5 +211,5 @@ class _CustomFamily(Family[SDE]):
             *self.units,
             frame.dt,
             (np.clip(normals, 0.9 * low, 0.9 * high) @ self.readout).T,
-            10.0 * frame.memory if settling is None else settling / frame.dt,
+            6.0 * frame.memory if settling is None else settling / frame.dt,
         )

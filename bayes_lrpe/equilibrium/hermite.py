@@ -18,14 +18,15 @@ CUT = 0.1
 
 @dataclass(frozen=True)
 class HermiteEmbedding(Conjugate):
-    """ρ = q · Σ_{|m| ≤ order} E[ψ_m] ψ_m, with q the data's Gaussian and ψ its orthonormal polynomials.
+    """ρ = q · Σ_{|m| ≤ order} E[ψ_m] ψ_m, with q a Gaussian and ψ its orthonormal polynomials.
 
     Parameters
     ----------
     rows, order
         The variables, and the total degree of the series s.
     floored
-        If false, B is zero where s < CUT: the paper's positivity cut. If true, s is replaced by
+        If false, this is the paper's estimator: q has each variable's mean and variance, and B is zero
+        where s < CUT, the positivity cut. If true, q has the full covariance and s is replaced by
         (s + √(s² + CUT²))/2, which gives the positive, confining density that a simulator needs.
     """
 
@@ -44,7 +45,8 @@ class HermiteEmbedding(Conjugate):
     def fit(self, moments: Array) -> "HermiteDensity":
         monomials = self.monomials
         mean = moments[1 : len(self.rows) + 1]
-        whitening = np.linalg.inv(square_root(monomials.covariance(moments)))
+        covariance = monomials.covariance(moments)
+        whitening = np.linalg.inv(square_root(covariance if self.floored else np.diag(covariance.diagonal())))
         basis = _hermite(monomials) @ monomials.substitution(whitening, -whitening @ mean)
         kernel = basis.T @ basis
         precision = whitening @ whitening

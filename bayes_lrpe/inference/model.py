@@ -142,9 +142,10 @@ class Posterior:
             # Finite, so that a chain that starts outside finds its way in; steep, so that a posterior that
             # presses on the box shows up as divergences.
             pm.Potential("box", -_WALL * pt.sum((position - inside) ** 2))
-            arrays = {key: pt.as_tensor(value) for key, value in self.arrays().items()} | {
-                "measured": self.measured.values
-            }
+            arrays = {
+                key: library("pytensor").shared(np.array(value, order="C"), f"{name}::{key}")
+                for key, value in self.arrays().items()
+            } | {"measured": self.measured.values}
             tau = pt.as_tensor(given["tau"]) if "tau" in given else self._tau()
             return self._observe(surrogate_graph(inside, arrays), tau, arrays, None)
 

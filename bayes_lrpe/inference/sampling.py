@@ -133,7 +133,9 @@ def _compile(model: Any) -> tuple[Callable[..., Any], list[str]]:
     replacements[model.dim_lengths["coordinate"]] = replacements[position].shape[0]
     replacements[model.dim_lengths["statistic"]] = inputs["measured"].shape[0]
     with quiet():
-        logp = pm.pytensorf.rewrite_pregrad(pytensor.graph_replace(model.logp(), replacements, strict=False))
+        logp = pm.pytensorf.rewrite_pregrad(
+            library("pytensor.graph.replace").graph_replace(model.logp(), replacements, strict=False)
+        )
         outputs = [logp, pytensor.grad(logp, w)]
         function = pm.pytensorf.compile(
             [w, shift, matrix, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore"

@@ -24,7 +24,9 @@ def parameter_space(measured: MeasuredResponse, reference: Values, bounds: Mappi
     """The model's parameters, then the detector noise, in coordinates that are regular near `reference`."""
     family = measured.family
     parameters = family.parameters(reference, measured.moments)
-    return Space.of(parameters + [family.noise_parameter()] * family.measurement.noise, bounds)
+    return Space.of(
+        parameters + [family.noise_parameter(measured.moments)] * family.measurement.noise, bounds
+    )
 
 
 def point_at(measured: MeasuredResponse, space: Space, u: Array, labelled: bool = True) -> Point:
@@ -42,7 +44,8 @@ def starting_values(measured: MeasuredResponse) -> list[Values]:
         np.clip(1 - first, 0.01, 0.95) * (0.2 if family.differenced or family.n_recorded > 1 else 0.9)
     )
     return [
-        guess | {"noise": np.full(family.noise_parameter().unit.shape, level)} for guess in measured.guesses
+        guess | {"noise": np.full(family.noise_parameter(measured.moments).unit.shape, level)}
+        for guess in measured.guesses
     ]
 
 
@@ -93,7 +96,10 @@ def search(
     minima = ranked(minima, space)
     if signed.any() and minima[0].u is not best:
         minima.append(problem.descend(np.clip(np.where(signed, -minima[0].u, minima[0].u), *space.limits)))
-    return Search(reference, space, ranked(minima, space))
+    winner, *others = ranked(minima, space)
+    return Search(
+        reference, space, [winner, *(other for other in others if problem.are_parted(winner, other))]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +115,15 @@ class _Problem:
         if self.response.route == "closed_form":
             return np.array([_attempt(task) for task in tasks])
         return np.array(self.runner.map(_attempt, tasks))
+
+    def are_parted(self, best: Minimum, other: Minimum) -> bool:
+        """Whether a ridge lies between them. If not, `other` is only a search that stopped early."""
+        ridge = np.sum((self.rows((best.u + other.u)[None] / 2) - self.measured.values) ** 2)
+        if self.response.route == "closed_form":
+            return bool(ridge > other.cost)
+        return bool(
+            ridge > 2 * other.cost and np.any(np.abs(other.u - best.u) > 0.3 * self.space.spread(best.u))
+        )
 
     def descend(self, start: Array, max_steps: int = 100) -> Minimum:
         exact = self.response.route == "closed_form"

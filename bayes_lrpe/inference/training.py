@@ -176,7 +176,10 @@ class Trainer:
         exact = response.route == "closed_form"
         if not exact and self.numerics.time_step is None:
             response = replace(response, step=self._safe_step(response, space, box))
-        target = max(0.03 if exact else 0.15, 1.8 * training.relative_error(training.simulation))
+        target = max(
+            0.15 if not exact or space.size > 6 else 0.08 if space.size > 3 else 0.03,
+            1.8 * training.relative_error(training.simulation),
+        )
         n_held_out = max(40, 4 * space.size) if exact else 6 + 2 * space.size
         kept, least = training, np.inf
         for order in self._orders(space.size, exact):
@@ -267,8 +270,8 @@ class Trainer:
             box = Box.around(
                 space, best.u, np.maximum(4 * se, breadth * space.spread(best.u)), half_width=1.0
             )
-            steady = replace(response, step=response.step or self._safe_step(response, space, box))
             try:
+                steady = replace(response, step=response.step or self._safe_step(response, space, box))
                 surrogate = self._surrogate(steady, space, box, 2, 0)
             except DataError:
                 if breadth < 0.01:

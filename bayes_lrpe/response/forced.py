@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,10 @@ class Experiment:
         )
         return cls(response, timeline, pushes, watched)
 
+    @cached_property
+    def _readouts(self) -> dict[str, tuple[float, Array]]:
+        return readouts(self.response.family)
+
     def solve(self, points: list[Point]) -> Array:
         """The exact mean of linear models; shape (point, observable, time)."""
         family, step = self.response.family, self.timeline.step
@@ -86,7 +91,7 @@ class Experiment:
             assert model is not None
             generator[:size, :size] = -model.damping
         propagators = expm(generators * step)[:, :size]
-        weights = np.array([readouts(family)[a.text][1] for a in self.observables])
+        weights = np.array([self._readouts[a.text][1] for a in self.observables])
         state, needed, path = np.zeros(generators.shape[:2]), set(self.timeline.needed.tolist()), []
         for done, push in enumerate(np.transpose([push for _, _, push in self.pushes]), start=1):
             state[:, size:] = push
@@ -100,7 +105,7 @@ class Experiment:
         return expression(self._variables(expression.names, state))
 
     def _variables(self, names: Any, state: Array) -> dict[str, Array]:
-        table = readouts(self.response.family)
+        table = self._readouts
         return {
             name: table[name][0]
             + sum(table[name][1][i] * state[:, i] for i in np.flatnonzero(table[name][1]))

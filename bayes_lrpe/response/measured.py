@@ -25,7 +25,6 @@ from bayes_lrpe.response.statistics import Choices, Statistics, conjugate_rows
 MAX_STATISTICS = 2000
 MAX_COLUMNS = 400
 FEWEST_BLOCKS = 10
-_BLOCK_MEMORIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +235,7 @@ def measure(
 
 
 def _block_length(statistics: Statistics) -> int:
-    return _BLOCK_MEMORIES * max(int(statistics.lags[-1]), statistics.frame.memory)
+    return max(5 * int(statistics.lags[-1]), 8 * statistics.frame.memory)
 
 
 def _lowest_order(choices: Choices) -> dict[str, Any]:
