@@ -12,7 +12,7 @@ from bayes_lrpe.commands.options import build_parser
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.errors import DataError, FitWarning
 
-_KEYWORD = re.compile(r"\b(dt|time|columns|block|decimal|potential|entries|model_error)=|[Pp]ass dt\b")
+_KEYWORD = re.compile(r"\b(dt|time|columns|block|decimal|potential|noise|model_error)=|[Pp]ass dt\b")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except DataError as error:
         say(f"Error: {error}", sys.stderr)
         if _KEYWORD.search(str(error)):
-            say("On the command line, a setting such as dt=0.1 is written --dt 0.1.", sys.stderr)
+            say(
+                "On the command line, dt=0.1 is written --dt 0.1, noise=True is --noise, and so on.",
+                sys.stderr,
+            )
         return 2
     except MemoryError:
         say("Error: Out of memory. Use fewer samples, columns or draws, or a .npy file.", sys.stderr)

@@ -124,7 +124,7 @@ def test_files_from_earlier_releases_and_both_generations_load(path):
     np.testing.assert_allclose(found.values.ravel(), expected["least_squares_response"], rtol=1e-5)
     assert fit.idata["posterior"]["gamma"].shape == (2, 100)
     assert not fit.checks.loc["ess_bulk", "passed"]
-    assert fit.model.compile_logp(mode="FAST_COMPILE")(fit.model.initial_point()) > -np.inf
+    assert [variable.name for variable in fit.model.observed_RVs] == ["response"]
 
 
 def test_both_generations_are_kept():

@@ -18,6 +18,7 @@ from bayes_lrpe.data import Trajectory
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.model_file import ModelFile, read_tables, reader_keywords
 from bayes_lrpe.pipeline import run_stages
+from bayes_lrpe.progress import stage
 from bayes_lrpe.result import Fit
 from bayes_lrpe.settings.kinds import Table
 from bayes_lrpe.settings.tables import dynamics_table
@@ -50,7 +51,8 @@ def run(arguments: Namespace) -> None:
                 )
             except DataError as error:
                 failure = error
-    written = write_results(out, fit, prediction)
+    with stage("Writing the report", loud):
+        written = write_results(out, fit, prediction)
     if loud:
         say(answer(fit))
     warn_of_doubts(fit, prediction)
