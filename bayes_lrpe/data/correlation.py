@@ -52,7 +52,7 @@ class Autocorrelation:
             return self.slow_time
         if self.strength < self.noise:
             return 1
-        time = crossing = self._crossing()
+        time = crossing = self._crossing
         for _ in range(3 if 2 * crossing < len(self.values) else 0):
             squares = self.values[1 : int(3 * time) + 2] ** 2
             lags = np.arange(1, len(squares) + 1)
@@ -62,6 +62,12 @@ class Autocorrelation:
             time = np.clip(2 * centroid, crossing / 2, 4 * crossing)
         return max(round(time), 1)
 
+    @property
+    def least_time(self) -> int:
+        """The lower of two estimates of `time`, so that chance alone does not get a record refused."""
+        return self.slow_time or min(self.time, self._crossing)
+
+    @cached_property
     def _crossing(self) -> int:
         """The first t with nothing large up to 2t, which bridges zeros, or significant up to 10t (beats)."""
         sizes = np.abs(self.values)

@@ -129,6 +129,12 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
     natural = np.array(space.natural_limits) == [box.low, box.high]
     shares = np.where(natural, 0.0, crowding(posterior, draws))
     side, coordinate = np.unravel_index(shares.argmax(), shares.shape)
+    cuts = [(shares.max(), f"{labels[coordinate]} is cut off at the {('lower', 'upper')[side]} edge")]
+    for name, (low, high, _) in posterior.walls.items():
+        values = space.physical(posterior.region.coordinates(draws.position))[name]
+        near = np.minimum(values - low, high - values) < 0.25 * values.std(axis=(0, 1))
+        cuts.append((near.mean(axis=(0, 1)).max(), f"{name} is cut off by its bounds, at the edge"))
+    share, cut = max(cuts)
     se = standard_errors(training.gain, training.covariance)
     free = training.best.u + training.gain @ training.best.residual
     pull = np.abs(free - np.clip(free, *space.natural_limits)) / se
@@ -136,10 +142,10 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
     return [
         (
             "box_edge",
-            shares.max(),
+            share,
             "≤",
             CROWDING_LIMIT,
-            f"The posterior of {labels[coordinate]} is cut off at the {('lower', 'upper')[side]} edge of the training box. Fit again with wider bounds, which builds a new grid.",
+            f"The posterior of {cut} of the training box. Fit again with wider bounds, which builds a new grid.",
         ),
         (
             "constraint",

@@ -59,6 +59,23 @@ class Posterior:
         """Where the posterior lives."""
         return supported_box(self.training.surrogate.box, self.training.space, self.priors)
 
+    @cached_property
+    def walls(self) -> dict[str, tuple[Array, Array, Array]]:
+        """The bounds on constrained arrays that cut through the region: (low, high, softness) by name.
+
+        NUTS cannot work against a hard wall. So the prior falls off as a Gaussian of width `softness`, about
+        a thirtieth of the posterior's, starting five such widths inside each bound.
+        """
+        space, walls = self.training.space, {}
+        positions = np.random.default_rng(0).uniform(-1.5, 1.5, (4000, space.size))  # a third land on faces
+        values = space.physical(self.region.coordinates(positions))
+        for name, (low, high) in space.walls.items():
+            softness = np.minimum(values[name].std(axis=0) / 140, (high - low) / 100)
+            low, high = low + 5 * softness, high - 5 * softness
+            if np.any((values[name] < low) | (values[name] > high)):
+                walls[name] = low, high, softness
+        return walls
+
     @property
     def coords(self) -> dict[str, list[Any]]:
         """The labels of every named dimension."""
@@ -75,7 +92,7 @@ class Posterior:
         """Whether the log density differs from other fits' only in `arrays`, so that they share its code."""
         space = self.training.space
         special = any(p.log_factor(space.limits[0][part], np) is not None for p, part in space)
-        return not (self.priors or space.walls or special)
+        return not (self.priors or self.walls or special)
 
     def arrays(self) -> dict[str, Array]:
         """The model's numbers."""
@@ -180,14 +197,14 @@ class Posterior:
 
     def _log_own(self, parameter: Any, u: Any, physical: Any) -> Any:
         """The part of one parameter's log prior that is not a power of its coordinates."""
-        pm, pt, walls = library("pymc"), library("pytensor.tensor"), self.training.space.walls
+        pm, pt = library("pymc"), library("pytensor.tensor")
         factor = parameter.log_factor(u, pt)
         total = pt.constant(0.0, dtype="float64") if factor is None else factor
         if parameter.name in self.priors:
             total += pm.logp(self.priors[parameter.name], physical).sum()
-        if parameter.name in walls:
-            low, high = walls[parameter.name]
-            total += pt.switch(pt.all((physical >= low) & (physical <= high)), 0.0, -np.inf)
+        if parameter.name in self.walls:
+            low, high, softness = self.walls[parameter.name]
+            total -= 0.5 * pt.sum(((physical - pt.clip(physical, low, high)) / softness) ** 2)
         return total
 
     def _tau(self) -> Any:

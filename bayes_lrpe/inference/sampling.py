@@ -127,7 +127,11 @@ def _compile(model: Any) -> tuple[Callable[..., Any], list[str]]:
     w, shift, matrix = pt.dvector("w"), pt.dvector("shift"), pt.dmatrix("matrix")
     free = shift + pt.dot(matrix, w)
     position, *tau = model.value_vars
-    replacements = {position: free[:-1], tau[0]: free[-1]} if tau else {position: free}
+    replacements, log_jacobian = {position: free}, 0.0
+    if tau:  # log τ has a long tail on one side and a cliff on the other; a softplus is even on both
+        log_softplus = pt.log(pt.softplus(w[-1]))
+        replacements = {position: free[:-1], tau[0]: shift[-1] + log_softplus}
+        log_jacobian = -pt.softplus(-w[-1]) - log_softplus
     inputs = {variable.name: variable.type(variable.name) for variable in model.data_vars}
     replacements |= {variable: inputs[variable.name] for variable in model.data_vars}
     replacements[model.dim_lengths["coordinate"]] = replacements[position].shape[0]
@@ -136,6 +140,7 @@ def _compile(model: Any) -> tuple[Callable[..., Any], list[str]]:
         logp = pm.pytensorf.rewrite_pregrad(
             library("pytensor.graph.replace").graph_replace(model.logp(), replacements, strict=False)
         )
+        logp += log_jacobian
         outputs = [logp, pytensor.grad(logp, w)]
         function = pm.pytensorf.compile(
             [w, shift, matrix, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore"
@@ -193,13 +198,19 @@ def _with_nutpie(
         settings = dict(options) | {
             "tune": max(options["tune"], 1),
             "cores": 1,
+            "maxdepth": 8,
         }  # the chains share Python's lock
         trace = groups_of(
             library("nutpie").sample(model, **settings, seed=seed, progress_bar=False, save_warmup=False)
         )
-    free = shift + trace["posterior"]["w"].values @ matrix.T
+    w = trace["posterior"]["w"].values
+    free = shift + w @ matrix.T
     n = posterior.training.space.size
-    tau = posterior.constrained_tau(free[..., n]) if size > n else np.zeros(free.shape[:2])
+    tau = (
+        posterior.constrained_tau(shift[n] + np.log(np.logaddexp(0, w[..., n])))
+        if size > n
+        else np.zeros(free.shape[:2])
+    )
     stats = xr.Dataset(
         {new: (("chain", "draw"), trace["sample_stats"][old].values) for old, new in _STATS.items()}
     )

@@ -174,7 +174,7 @@ def measure(
     outlier = largest_outlier(record, family.n_recorded)
     try:
         family.refuse_unresolved(correlations)
-        refuse_short(record, correlation_time)
+        refuse_short(record, max(correlations[row].least_time for row in rows))
     except DataError as error:
         if outlier[0] <= OUTLIER_LIMIT:
             raise
