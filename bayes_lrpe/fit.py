@@ -51,7 +51,7 @@ def fit(
     dynamics
         The reduced model: `Linear`, `Langevin`, `Overdamped`, `Chain` or `SDE`.
     lags
-        Times, each rounded to a whole number of samples. By default they span 4/3 of a correlation time.
+        Times, each rounded to a whole number of samples. By default they span about one correlation time.
     bounds
         Maps a parameter's name to (low, high). Where a surrogate can be accurate over all of that range, it
         is the training box; otherwise the box is found automatically inside it.

@@ -60,13 +60,13 @@ def _is_inside(posterior: Posterior, draws: Draws) -> bool:
 
 def _widened(trainer: Trainer, training: Training, faces: Array) -> Training | None:
     """A surrogate on a box with `faces` moved out, if there are any and it can be made accurate."""
-    if not faces.any() or training.relative_error(training.surrogate_covariance) > 0.5:
+    if not faces.any() or training.surrogate_error > 0.5:
         return None
     try:
         wider = trainer.retrain(training, training.surrogate.box.widened(faces, training.space))
     except (DataError, FloatingPointError):  # no model runs there; the checks will report the edge
         return None
-    return wider if wider.relative_error(wider.surrogate_covariance) <= 0.5 else None
+    return wider if wider.surrogate_error <= 0.5 else None
 
 
 def _reaching_priors(trainer: Trainer, training: Training, specification: Specification) -> Training:

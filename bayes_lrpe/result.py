@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayes_lrpe.calibration import calibrate
 from bayes_lrpe.errors import FitWarning
@@ -126,7 +127,8 @@ class Fit:
         """
         effort = replace(self._specification.numerics, effort=effort).effort
         runner = Runner(executor, progressbar=progressbar)
-        return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
+        with threadpool_limits(1, "blas"):
+            return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
 
     def resample(
         self,

@@ -57,7 +57,7 @@ KEYWORDS = [
 
 
 def resolved_seed(seed: Any) -> int:
-    """A whole number: the one given, or one drawn from a generator or from the system, so that it can be stored."""
+    """A number that can be stored: the one given, or one drawn from a generator or from the system."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
     return checked_count("random_seed", seed, 0, 2**63 - 1)

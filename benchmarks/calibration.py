@@ -132,7 +132,8 @@ def main() -> None:
         cases = table.xs(method, level="method").groupby("case").mean()
         pooled = [np.average(cases[f"coverage_{p}"], weights=cases["n_records"]) for p in (50, 90)]
         print(
-            f"Pooled over {cases['n_records'].sum():.0f} records, {method}: 50% {pooled[0]:.3f}, 90% {pooled[1]:.3f}"
+            f"Pooled over {cases['n_records'].sum():.0f} records, {method}: 50% {pooled[0]:.3f}, 90% "
+            f"{pooled[1]:.3f}"
         )
     for name, target in EFFICIENCY_CASES.items():
         if name in tables:

@@ -122,3 +122,17 @@ def ring(gamma, n, dt, seed, sites=10, temperature=0.025, potential=(0.15, -0.08
     spread = np.linalg.cholesky(temperature * (np.eye(sites) - decay @ decay.T))
     path = _ring(np.array(potential), decay, spread, n, dt / 2, np.random.default_rng(seed))
     return lr.Trajectory(path, dt, [f"{kind}{i + 1}" for kind in ("xi", "p") for i in range(sites)])
+
+
+def assert_recovers(fit, **truth):
+    """The harness for every model: the truth within three standard deviations, and convergence."""
+    table = fit.compare()
+    for name, value in truth.items():
+        rows = table[[label.partition("[")[0] == name for label in table.index]]
+        np.testing.assert_array_less(np.abs(rows["mean"] - np.ravel(value)), 3 * rows["sd"])
+        np.testing.assert_array_less(
+            np.abs(rows["least_squares"] - np.ravel(value)), 3.5 * rows["least_squares_se"]
+        )
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"].min() >= 400
+    assert not fit.idata.sample_stats["diverging"].any()

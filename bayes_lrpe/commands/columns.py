@@ -6,7 +6,7 @@ from typing import Any
 
 from bayes_lrpe.data.clock import find_clock
 from bayes_lrpe.data.formats import read_blocks
-from bayes_lrpe.data.reading import _choose_blocks, _choose_columns
+from bayes_lrpe.data.reading import choose_blocks, choose_columns
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.errors import DataError
 
@@ -19,5 +19,5 @@ def data_columns(path: str, reader: Mapping[str, Any]) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real reading repeats those that matter
         blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"))
-        blocks = _choose_blocks(blocks, reader.get("block"), wanted)
-        return _choose_columns(blocks, wanted, find_clock(blocks, reader.get("time")))
+        blocks = choose_blocks(blocks, reader.get("block"), wanted)
+        return choose_columns(blocks, wanted, find_clock(blocks, reader.get("time")))

@@ -96,7 +96,7 @@ def read_trajectory(
     for source in sources:
         blocks = read_blocks(source, wanted, time, decimal)
         with np.errstate(over="ignore", invalid="ignore"):  # A damaged time is refused with its line.
-            records.append(_read_record(_choose_blocks(blocks, block, wanted), wanted, dt, time))
+            records.append(_read_record(choose_blocks(blocks, block, wanted), wanted, dt, time))
     first = records[0]
     runs = [run for record in records for run in _in_order(record, first)]
     dt, unit = _common_dt(records, dt)
@@ -110,7 +110,7 @@ def read_trajectory(
         raise DataError(f"{label}: {error}") from None
 
 
-def _choose_blocks(blocks: list[Block], number: int | None, wanted: list[Column] | None) -> list[Block]:
+def choose_blocks(blocks: list[Block], number: int | None, wanted: list[Column] | None) -> list[Block]:
     """Keep the block asked for, or all that have the wanted columns."""
     listing = "; ".join(
         f"block {n} ({block.where(0).rpartition(', ')[2]}, {len(block)} rows): {' '.join(block.names[:12])}"
@@ -142,7 +142,7 @@ def _read_record(
 ) -> _Record:
     first = blocks[0]
     clock = find_clock(blocks, time)
-    names = _choose_columns(blocks, wanted, clock)
+    names = choose_columns(blocks, wanted, clock)
     runs = [block.values(names) for block in blocks]
     if len({block.timestep for block in blocks}) > 1 and (clock is None or clock.exact):
         other = next(block for block in blocks if block.timestep != first.timestep)
@@ -172,7 +172,7 @@ def _stands_still(clock: Clock) -> bool:
     return all(times[0] == times[-1] and (times == times[0]).all() for times in clock.times)
 
 
-def _choose_columns(blocks: list[Block], wanted: list[Column] | None, clock: Clock | None) -> list[str]:
+def choose_columns(blocks: list[Block], wanted: list[Column] | None, clock: Clock | None) -> list[str]:
     first = blocks[0]
     if wanted is None:
         others = {first.index, *(clock.columns if clock else ())}

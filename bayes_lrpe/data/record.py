@@ -168,7 +168,7 @@ class Record:
         pieces = np.column_stack(
             [starts - first, np.minimum(ends, last) - starts, np.minimum(ends, stop) - starts]
         )
-        rows = np.moveaxis(self.runs, 2, 0).reshape(np.shape(self.runs)[2], -1)
+        rows = np.moveaxis(np.asarray(self.runs), 2, 0).reshape(np.shape(self.runs)[2], -1)
         return Chunk(
             self._standardise(rows[list(self.sources), first:stop].astype(np.float64, order="C")),
             pieces,
@@ -179,7 +179,7 @@ class Record:
         """About `n_samples` samples spread over the whole record; shape (row, time)."""
         stride = -(-self.n_samples // n_samples)
         starts = (self.lengths - self._ends) % stride
-        runs = np.flatnonzero(starts < self.lengths)
+        runs = np.flatnonzero(starts < self.lengths).tolist()
         return np.hstack([self.read(run, starts[run], self.lengths[run], stride) for run in runs])
 
     def _raw(self, run: int, start: int, stop: int, stride: int = 1) -> Array:

@@ -134,12 +134,12 @@ class Family(ABC, Generic[D]):
         return []
 
     def lags(self, correlation_time: int, fall: int) -> Array:
-        """Default lags, in samples, over 4/3 of a correlation time: ten, or more if they span many swings.
+        """Default lags, in samples, to just beyond the correlation time: twelve, or more for many swings.
 
-        Later lags are mostly noise: for a harmonic oscillator, two correlation times cost 7% in error.
+        Later lags are mostly noise. For a harmonic oscillator, two correlation times add 10% to the error.
         """
-        count = int(np.clip(5 * np.sqrt(correlation_time / fall), 10, 40))
-        return spread_lags(-(-4 * correlation_time // 3), fall, count)
+        count = int(np.clip(5 * np.sqrt(correlation_time / fall), 12, 40))
+        return spread_lags(-(-9 * correlation_time // 8), fall, count)
 
     def conjugate(self, row: int) -> Conjugate:
         """The model's own conjugate variable for a force on a recorded row."""
@@ -161,8 +161,9 @@ class Family(ABC, Generic[D]):
             if correlation.strength < max(correlation.noise, 0.0 if self.measurement.noise else 0.1):
                 raise DataError(
                     f"Column {self.recorded[row]!r} is sampled too coarsely: its autocorrelation at the "
-                    f"first lags is at most {correlation.strength:.2f} in {correlation.n_samples} samples, so "
-                    f"its dynamics happen within dt = {self.frame.dt:g}. Record it more often, or for longer."
+                    f"first lags is at most {correlation.strength:.2f} in {correlation.n_samples} samples, "
+                    f"so its dynamics happen within dt = {self.frame.dt:g}. Record it more often, or for "
+                    "longer."
                 )
 
     # The equilibrium.
@@ -278,7 +279,7 @@ class Family(ABC, Generic[D]):
             return recorded
         target = recorded - np.diag(self.noise_variances(theta))
         np.fill_diagonal(target, np.maximum(target.diagonal(), 1e-6))
-        covariance = target
+        covariance, relaxation, last = target, 1.0, None
         for _ in range(60 if self.exposure else 0):
             model = self.linear(theta, covariance)
             if model is None:
@@ -286,10 +287,12 @@ class Family(ABC, Generic[D]):
             sharp = self.readout @ model.covariance @ self.readout.T
             blurred = model.recorded_covariance(self.readout, self._lag_zero, self.exposure)[0]
             residual = (recorded != 0) * (target + sharp - blurred - covariance)
-            gain = np.sqrt(np.abs(sharp.diagonal() / blurred.diagonal()))
-            covariance = covariance + residual * np.outer(gain, gain) / (2 - 1 / gain.max() ** 2)
             if np.abs(residual).max() < 1e-11:
                 break
+            if last is not None:  # Aitken's relaxation
+                change = residual - last
+                relaxation = float(np.clip(-relaxation * np.sum(last * change) / np.sum(change**2), 0.2, 20))
+            covariance, last = covariance + relaxation * residual, residual
         return covariance
 
     @cached_property

@@ -28,5 +28,8 @@ class Measurement:
         if not isinstance(self.exposure, Real) or not 0 <= self.exposure < math.inf:
             raise DataError(f"exposure must be a time of zero or more, not {self.exposure!r}.")
 
+        object.__setattr__(self, "noise", bool(self.noise))
+        object.__setattr__(self, "exposure", float(self.exposure))
+
     def __bool__(self) -> bool:
         return bool(self.noise or self.exposure)

@@ -109,7 +109,8 @@ class Space:
 
     def coordinates(self, values: Values) -> Array:
         """The coordinates of standardised values, moved inside the limits if need be."""
-        u, valid = np.zeros(self.size), {}
+        u = np.zeros(self.size)
+        valid: Values = {}
         for parameter, part in self:
             value = np.reshape(values[parameter.name], parameter.unit.shape)
             u[part] = np.clip(parameter.inverse(value, valid, np), *parameter.limits)

@@ -58,7 +58,8 @@ def _sampler(posterior: Posterior, draws: Draws) -> list[_Row]:
             divergences,
             "≤",
             0,
-            "The sampler met a sharp edge. Raise target_accept and tune, or loosen bounds that cut the posterior.",
+            "The sampler met a sharp edge. Raise target_accept and tune, or loosen bounds that cut the "
+            "posterior.",
         ),
     ]
 
@@ -74,21 +75,24 @@ def _record(posterior: Posterior) -> list[_Row]:
             length,
             "≥",
             30,
-            f"The record spans few correlation times of {slowest!r}, so the intervals are rough. Record for longer, or add runs.",
+            f"The record spans few correlation times of {slowest!r}, so the intervals are rough. Record for "
+            "longer, or add runs.",
         ),
         (
             "stationarity",
             p_value,
             "≥",
             0.001,
-            f"The {subject} changes along the record. Drop the equilibration, remove the trend, or fit the parts separately.",
+            f"The {subject} changes along the record. Drop the equilibration, remove the trend, or fit the "
+            "parts separately.",
         ),
         (
             "outliers",
             outlier,
             "≤",
             OUTLIER_LIMIT,
-            f"Column {column!r} has a value or a jump of this many standard deviations. Replace glitches by NaN, and unwrap angles.",
+            f"Column {column!r} has a value or a jump of this many standard deviations. Replace glitches by "
+            "NaN, and unwrap angles.",
         ),
     ]
 
@@ -104,7 +108,8 @@ def _numerics(posterior: Posterior) -> list[_Row]:
             relative_error(gain, training.surrogate_covariance, noise),
             "≤",
             0.5,
-            "The surrogate's held-out error, in standard errors of the data, widens the intervals. Raise surrogate_order or effort, or narrow the bounds.",
+            "The surrogate's held-out error, in standard errors of the data, widens the intervals. Raise "
+            "surrogate_order or effort, or narrow the bounds.",
         ),
         (
             "simulation_error",
@@ -118,7 +123,8 @@ def _numerics(posterior: Posterior) -> list[_Row]:
             training.data.dof / inverted,
             "≥",
             4,
-            "There are few independent blocks per direction of the covariance that the likelihood inverts. Use fewer or shorter lags, or a longer record.",
+            "There are few independent blocks per direction of the covariance that the likelihood inverts. "
+            "Use fewer or shorter lags, or a longer record.",
         ),
     ]
 
@@ -145,28 +151,32 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             share,
             "≤",
             CROWDING_LIMIT,
-            f"The posterior of {cut} of the training box. Fit again with wider bounds, which builds a new grid.",
+            f"The posterior of {cut} of the training box. Fit again with wider bounds, which builds a new "
+            "grid.",
         ),
         (
             "constraint",
             pull.max(),
             "≤",
             4,
-            f"The data pull {labels[pull.argmax()]} this many standard errors beyond the valid models, so the posterior piles up at the limit. Choose another model.",
+            f"The data pull {labels[pull.argmax()]} this many standard errors beyond the valid models, so "
+            "the posterior piles up at the limit. Choose another model.",
         ),
         (
             "identifiability",
             vagueness.max(),
             "≤",
             1,
-            f"The data hardly determine {labels[vagueness.argmax()]}: its error exceeds its size. Add observables, lags or a prior, or simplify the model.",
+            f"The data hardly determine {labels[vagueness.argmax()]}: its error exceeds its size. Add "
+            "observables, lags or a prior, or simplify the model.",
         ),
         (
             "second_minimum",
             training.rival[0],
             "≥",
             3,
-            f"A second minimum fits about as well, and the posterior shows only one of the two. The other is at {training.rival[1]}. Fit more statistics (entries='all'), or choose one with bounds.",
+            "A second minimum fits about as well, and the posterior shows only one of the two. The other "
+            f"is at {training.rival[1]}. Fit more statistics (entries='all'), or choose one with bounds.",
         ),
     ]
 
@@ -174,7 +184,10 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
 def _model(posterior: Posterior) -> list[_Row]:
     training = posterior.training
     if not posterior.likelihood.has_discrepancy:
-        advice = "The misfit is too large for a right model, so these intervals are too narrow. Use model_error='discrepancy'."
+        advice = (
+            "The misfit is too large for a right model, so these intervals are too narrow. "
+            "Use model_error='discrepancy'."
+        )
         return [("model_error", misfit_p_value(training), "≥", 0.001, advice)]
     jacobian, size = training.best.jacobian, len(training.best.residual)
     across = np.eye(size) - jacobian @ np.linalg.pinv(jacobian)
@@ -182,7 +195,8 @@ def _model(posterior: Posterior) -> list[_Row]:
     explained = np.trace(noise) + 4 * np.sqrt(2 * np.sum(noise**2))
     misfit = np.sqrt(max(training.best.cost - explained, 0.0) / size)
     advice = (
-        "The model misses the response by this much (root mean square, beyond noise, where 1 is its start). The "
-        "intervals hold for the best such model, but its predictions may be poor. Try a richer model or a Measurement."
+        "The model misses the response by this much (root mean square, beyond noise, where 1 is its "
+        "start). The intervals hold for the best such model, but its predictions may be poor. Try a richer "
+        "model or a Measurement."
     )
     return [("model_error", misfit, "≤", 0.03, advice)]

@@ -23,6 +23,7 @@ def quiet() -> Iterator[None]:
             r"\s*ArviZ is undergoing",
             "PyTensor could not link to a BLAS",
             "Cannot cache compiled",
+            "More chains",
         ):
             warnings.filterwarnings("ignore", message)
         for category in (DeprecationWarning, PendingDeprecationWarning):

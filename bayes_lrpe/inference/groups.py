@@ -13,7 +13,7 @@ _SAMPLE = ("chain", "draw")
 
 
 def arviz_groups(posterior: Posterior, draws: Draws, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    """The draws with their predictions and the data. `response` is scaled: multiply by `unit` to undo that."""
+    """The draws with their predictions and the data. `response` times `unit` is in the data's units."""
     measured, training, region = posterior.measured, posterior.training, posterior.region
     coords = posterior.coords
 

@@ -128,14 +128,17 @@ def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covarian
     )
 
 
-def rival_margin(best: Minimum, others: list[Minimum], se: Array, covariance: Array) -> tuple[float, Array]:
-    """How much worse the closest distinct minimum fits, in standard errors of the difference, and where it is.
+def rival_margin(
+    best: Minimum, others: list[Minimum], space: Space, covariance: Array
+) -> tuple[float, Array]:
+    """How much worse the closest distinct minimum fits, in standard errors of the gap, and where it is.
 
     A twentieth of the cost is added to that error: under model error, so small a difference decides nothing.
     """
     margin, place = np.inf, best.u
+    apart = np.minimum(6 * best.se(space, covariance), 0.5 * space.spread(best.u))
     for other in others:
-        if np.any(np.abs(other.u - best.u) > 6 * se):
+        if np.any(np.abs(other.u - best.u) > apart):
             gap = other.residual - best.residual
             noise = (
                 2 * np.sqrt(max(gap @ covariance @ gap, 0.0)) + 0.05 * best.cost + np.trace(covariance) / 3

@@ -74,7 +74,7 @@ def small_sample_factor(dof: float) -> float:
 
 
 def _inverse_factor(n_blocks: float, size: int, n_parameters: int) -> float:
-    """By how much inverting an estimated covariance overstates precision (Hartlap; Dodelson and Schneider)."""
+    """How much an estimated covariance's inverse overstates precision (Hartlap; Dodelson and Schneider)."""
     spare = n_blocks - size
     scatter = (spare - 2) / ((spare - 1) * (spare - 4)) * (size - n_parameters)
     return (n_blocks - 1) / (spare - 2) * (1 + scatter)
@@ -120,8 +120,8 @@ def build_likelihood(measured: MeasuredResponse, training: Training, model_error
     if model_error == "none":
         if dof < 2 * size + 4:
             raise DataError(
-                f"model_error='none' must invert the covariance of {size} statistics, but the record gives only "
-                f"{dof + 1:.0f} independent blocks. Use fewer lags, or the default model_error."
+                f"model_error='none' must invert the covariance of {size} statistics, but the record gives "
+                f"only {dof + 1:.0f} independent blocks. Use fewer lags, or the default model_error."
             )
         root = np.linalg.cholesky(covariance * _inverse_factor(dof + 1, size, n_parameters))
         return Likelihood(np.linalg.inv(root), np.zeros(size), 0.0)

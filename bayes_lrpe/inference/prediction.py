@@ -21,7 +21,7 @@ from bayes_lrpe.response.forced import Experiment, simulate_response
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.tasks import Runner
 
-_EXACT_DRAWS = 1000
+_EXACT_DRAWS = 600
 _SIMULATED_DRAWS = 96
 _BATCHES = 16
 _BUDGET = 1e9

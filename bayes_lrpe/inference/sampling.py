@@ -128,7 +128,9 @@ def _compile(model: Any) -> tuple[Callable[..., Any], list[str]]:
     free = shift + pt.dot(matrix, w)
     position, *tau = model.value_vars
     replacements, log_jacobian = {position: free}, 0.0
-    if tau:  # log τ has a long tail on one side and a cliff on the other; a softplus is even on both
+    if tau and "tau_prior" in model.named_vars:
+        replacements = {position: free[:-1], tau[0]: free[-1]}
+    elif tau:  # log τ has a long tail on one side and a cliff on the other; a softplus is even on both
         log_softplus = pt.log(pt.softplus(w[-1]))
         replacements = {position: free[:-1], tau[0]: shift[-1] + log_softplus}
         log_jacobian = -pt.softplus(-w[-1]) - log_softplus
@@ -206,11 +208,9 @@ def _with_nutpie(
     w = trace["posterior"]["w"].values
     free = shift + w @ matrix.T
     n = posterior.training.space.size
-    tau = (
-        posterior.constrained_tau(shift[n] + np.log(np.logaddexp(0, w[..., n])))
-        if size > n
-        else np.zeros(free.shape[:2])
-    )
+    if size > n and "tau" not in posterior.priors:
+        free[..., n] = shift[n] + np.log(np.logaddexp(0, w[..., n]))
+    tau = posterior.constrained_tau(free[..., n]) if size > n else np.zeros(free.shape[:2])
     stats = xr.Dataset(
         {new: (("chain", "draw"), trace["sample_stats"][old].values) for old, new in _STATS.items()}
     )

@@ -5,7 +5,8 @@ standard errors wide, and its order rises until the held-out error is small besi
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,15 +68,15 @@ class Numerics:
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
-    """A surrogate, the least-squares estimate on it, and the three parts of the residuals' covariance.
+class Estimate:
+    """A least-squares estimate, with what is known of its errors before there is a surrogate.
 
     Attributes
     ----------
     reference, space
         The coordinates, and the standardised values that define them.
     response
-        How the grid was computed.
+        How the model's statistics are computed.
     data, simulation
         Σ_data with its links to the equilibrium, and Σ_simulation.
     curvature
@@ -87,25 +88,13 @@ class Training:
     reference: Values
     space: Space
     response: ModelResponse
-    surrogate: Surrogate
     best: Minimum
     data: DataCovariance
     simulation: Array
     curvature: Array
     rival: tuple[float, str]
 
-    @property
-    def surrogate_covariance(self) -> Array:
-        """Σ_surrogate, from the held-out nodes."""
-        errors = self.surrogate.errors
-        return errors.T @ errors / len(errors)
-
-    @property
-    def covariance(self) -> Array:
-        """Σ = Σ_data + Σ_simulation + Σ_surrogate."""
-        return self.data.residual + self.simulation + self.surrogate_covariance
-
-    @property
+    @cached_property
     def gain(self) -> Array:
         """How the estimate moves with the measured statistics; shape (coordinate, statistic)."""
         return self.curvature @ self.best.gain(self.space)
@@ -115,9 +104,37 @@ class Training:
         return relative_error(self.gain, covariance, self.data.residual)
 
 
+@dataclass(frozen=True, eq=False)
+class Training(Estimate):
+    """A validated surrogate, and the least-squares estimate on it."""
+
+    surrogate: Surrogate
+
+    @cached_property
+    def surrogate_covariance(self) -> Array:
+        """Σ_surrogate, from the held-out nodes."""
+        errors = self.surrogate.errors
+        return errors.T @ errors / len(errors)
+
+    @property
+    def surrogate_error(self) -> float:
+        """The held-out error, in standard errors of the data."""
+        return self.relative_error(self.surrogate_covariance)
+
+    @property
+    def covariance(self) -> Array:
+        """Σ = Σ_data + Σ_simulation + Σ_surrogate."""
+        return self.data.residual + self.simulation + self.surrogate_covariance
+
+
 def relative_error(gain: Array, covariance: Array, noise: Array) -> float:
     """The largest ratio, over coordinates, of the error that `covariance` causes to that of `noise`."""
     return float(np.max(standard_errors(gain, covariance) / np.maximum(standard_errors(gain, noise), 1e-300)))
+
+
+def _tolerated_error(estimate: Estimate) -> float:
+    """A held-out error that adds 2% to the variance, or that the nodes' own noise would explain."""
+    return max(0.15, 1.8 * estimate.relative_error(estimate.simulation))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +161,7 @@ class Trainer:
         noise = rows[:, : len(best.residual)].T @ rows[:, : len(best.residual)]
         if solvable:
             noise = data_covariance(rows, 0, cheap, self._point(space, best), self.runner).residual
-        margin, place = rival_margin(best, found.minima[1:], best.se(space, noise), noise)
+        margin, place = rival_margin(best, found.minima[1:], space, noise)
         rival = (margin, space.describe(place))
 
         response = cheap
@@ -160,9 +177,9 @@ class Trainer:
             errors = response.evaluate(point, n_groups=128)[1:]
             simulation = errors.T @ errors
             se = best.se(space, noise + simulation)
-            draft = Training(
-                found.reference, space, response, None, best, data, simulation, np.eye(space.size), rival
-            )  # type: ignore[arg-type]
+            draft = Estimate(
+                found.reference, space, response, best, data, simulation, np.eye(space.size), rival
+            )
             training = self._on_bounds(draft, se) or self.retrain(draft, Box.around(space, best.u, se))
             best = training.best
             se = standard_errors(training.gain, training.covariance)
@@ -170,38 +187,35 @@ class Trainer:
                 break
         return training
 
-    def retrain(self, training: Training, box: Box) -> Training:
+    def retrain(self, estimate: Estimate, box: Box) -> Training:
         """Train on `box`, raising the order until the error is small or stops falling."""
-        space, response = training.space, training.response
+        space, response = estimate.space, estimate.response
         exact = response.route == "closed_form"
         if not exact and self.numerics.time_step is None:
             response = replace(response, step=self._safe_step(response, space, box))
-        target = max(
-            0.15 if not exact or space.size > 6 else 0.08 if space.size > 3 else 0.03,
-            1.8 * training.relative_error(training.simulation),
-        )
+        target = 0.03 if exact and space.size <= 3 else _tolerated_error(estimate)
         n_held_out = max(40, 4 * space.size) if exact else 6 + 2 * space.size
-        kept, least = training, np.inf
+        known: Values = {f.name: getattr(estimate, f.name) for f in fields(Estimate)} | {"response": response}
+        trials: list[Training] = []
         for order in self._orders(space.size, exact):
-            surrogate = self._surrogate(response, space, box, order, n_held_out)
-            trial = replace(training, response=response, surrogate=surrogate)
-            error = trial.relative_error(trial.surrogate_covariance)
-            if error < least:
-                kept = trial
-            if error <= target or error > (1.0 if exact else 0.8) * least:
+            trials.append(
+                Training(**known, surrogate=self._surrogate(response, space, box, order, n_held_out))
+            )
+            *earlier, error = (trial.surrogate_error for trial in trials)
+            if error <= target or error > (1.0 if exact else 0.8) * min(earlier, default=np.inf):
                 break
-            least = error
-        minima = minimise_surrogate(self.measured.values, kept.surrogate, space, training.best.u)
+        kept = min(trials, key=lambda trial: trial.surrogate_error)
+        minima = minimise_surrogate(self.measured.values, kept.surrogate, space, estimate.best.u)
         best, covariance = minima[0], kept.covariance
-        margin, place = rival_margin(best, minima[1:], best.se(space, covariance), covariance)
+        margin, place = rival_margin(best, minima[1:], space, covariance)
         return replace(
             kept,
             best=best,
             curvature=curvature_factor(best, kept.surrogate, space, covariance),
-            rival=min(training.rival, (margin, space.describe(place))),
+            rival=min(estimate.rival, (margin, space.describe(place))),
         )
 
-    def _on_bounds(self, draft: Training, se: Array) -> Training | None:
+    def _on_bounds(self, draft: Estimate, se: Array) -> Training | None:
         """A surrogate over the whole of the user's bounds, if one can be made accurate there."""
         space = draft.space
         bounded = np.concatenate(
@@ -218,8 +232,7 @@ class Trainer:
             training = self.retrain(draft, Box(low, high))
         except (DataError, FloatingPointError):
             return None
-        tolerated = max(0.15, 1.8 * training.relative_error(training.simulation))
-        return training if training.relative_error(training.surrogate_covariance) <= tolerated else None
+        return training if training.surrogate_error <= _tolerated_error(training) else None
 
     def _response(self, route: Route) -> ModelResponse:
         measured, numerics = self.measured, self.numerics

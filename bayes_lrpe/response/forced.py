@@ -104,7 +104,7 @@ class Experiment:
         """A formula on a state of shape (block, variable, lane)."""
         return expression(self._variables(expression.names, state))
 
-    def _variables(self, names: Any, state: Array) -> dict[str, Array]:
+    def _variables(self, names: Any, state: Array) -> dict[str, Any]:
         table = self._readouts
         return {
             name: table[name][0]

@@ -116,7 +116,7 @@ class Timeline:
         return timeline
 
     def interpolate(self, path: Array) -> Array:
-        """Cubic interpolation to `times`, from values (..., step) at `needed` of a path that starts at zero."""
+        """Cubic interpolation to `times`, from values (..., step) at `needed` of a path from zero."""
         values = np.concatenate([np.zeros((*path.shape[:-1], 1)), path], axis=-1)
         offsets = self.times / self.step - self._stencils[:, 0]
         weights = np.vander(offsets, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))

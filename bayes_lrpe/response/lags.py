@@ -10,7 +10,7 @@ from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.errors import DataError
 
 FEWEST_SAMPLES = 50
-FEWEST_CORRELATION_TIMES = 10
+FEWEST_CORRELATION_TIMES = 15
 
 
 def refuse_short(record: Record, correlation_time: int = 0) -> None:

@@ -178,8 +178,10 @@ def measure(
     except DataError as error:
         if outlier[0] <= OUTLIER_LIMIT:
             raise
-        cause = f"Column {outlier[1]!r} has an outlier of {outlier[0]:.3g} standard deviations; replace it by NaN."
-        raise DataError(f"{cause} It may be the reason for this: {error}") from None
+        raise DataError(
+            f"Column {outlier[1]!r} has an outlier of {outlier[0]:.3g} standard deviations; replace it by "
+            f"NaN. It may be the reason for this: {error}"
+        ) from None
     if choices.lags is None:
         lags = automatic_lags(record, family, correlation_time, min(correlations[row].fall for row in rows))
     else:
@@ -250,7 +252,8 @@ def _lowest_order(choices: Choices) -> dict[str, Any]:
 def _check_arguments(data: object, dynamics: object, measurement: object) -> None:
     if not isinstance(data, Trajectory):
         raise DataError(
-            f"data must be a Trajectory, not {type(data).__name__}. Use read_trajectory(data) or Trajectory(values, dt)."
+            f"data must be a Trajectory, not {type(data).__name__}. Use read_trajectory(data) or "
+            "Trajectory(values, dt)."
         )
     if not isinstance(dynamics, Dynamics):
         raise DataError(f"dynamics must be a model such as Linear() or Langevin('x', 'v'), not {dynamics!r}.")
@@ -273,11 +276,9 @@ def _record(data: Trajectory, dynamics: Dynamics, choices: Choices) -> tuple[Rec
     record = Record.of(data, channels)
     refuse_short(record)
     frame, standard = record.frame, dynamics.standardise(record.frame.select(slice(len(own))))
-    units = {
-        name: np.append(getattr(standard, name), getattr(frame, name)[len(own) :])
-        for name in ("location", "scale")
-    }
-    return replace(record, frame=replace(frame, **units)), len(own)
+    location, scale = frame.location.copy(), frame.scale.copy()
+    location[: len(own)], scale[: len(own)] = standard.location, standard.scale
+    return replace(record, frame=replace(frame, location=location, scale=scale)), len(own)
 
 
 def _refuse_dependent(sample: Array, statistics: Statistics) -> None:

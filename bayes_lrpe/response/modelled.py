@@ -100,8 +100,9 @@ class ModelResponse:
         except BlowUp as error:
             step = error.args[0] * self.family.frame.dt
             raise SimulationError(
-                f"The simulation blew up at {point.label} with a step of {step:.3g}. Pass a smaller time_step, "
-                f"such as {step / 4:.3g}, or bounds that leave out these values if the model is unstable there."
+                f"The simulation blew up at {point.label} with a step of {step:.3g}. Pass a smaller "
+                f"time_step, such as {step / 4:.3g}, or bounds that leave out these values if the model is "
+                "unstable there."
             ) from None
 
     def record(
@@ -119,8 +120,8 @@ class ModelResponse:
         """Simulated runs seen through the first `n_rows` of the data's channels."""
         frame = self.family.frame.select(slice(n_rows))
         sources = tuple(self.family.recorded.index(name) for name in frame.names)
-        units = {"location": np.zeros(n_rows), "scale": frame.scale / frame.scale[list(sources)]}
-        return Record(runs, sources, replace(frame, **units))
+        scale = frame.scale / frame.scale[list(sources)]
+        return Record(runs, sources, replace(frame, location=np.zeros(n_rows), scale=scale))
 
     def evaluate(self, point: Point, n_groups: int = 1) -> Array:
         """The scaled statistics in row 0. With groups, the other rows D give their simulation error, DᵀD."""

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.core.errors import NumbaError
 
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.errors import DataError
@@ -110,7 +109,7 @@ def _compile(equations: Equations, drift_shape: tuple[int, ...], noise_shape: tu
         compiled = njit(getattr(function, "py_func", function), error_model="numpy", forceinline=True)
         try:
             compiled(*[1.0] * len(equations.arguments(function)))
-        except NumbaError as error:
+        except Exception as error:  # numba also passes on what Python raises while it compiles
             reason = [line for line in str(error).splitlines() if line.strip() and "pipeline" not in line]
             raise DataError(
                 f"numba cannot compile the SDE's {name} function:\n  " + "\n  ".join(reason[:6]) + "\n"

@@ -11,7 +11,7 @@ _LARGEST_STATE = 1e8
 
 
 class BlowUp(ArithmeticError):
-    """A state left the range of numbers, at the step given. The caller knows the parameters, and says so to the user."""
+    """A state left the range of numbers, at the step given. The caller tells the user where."""
 
 
 class Ensemble:
@@ -63,7 +63,7 @@ class Ensemble:
         n_replicas = len(self.state) * LANES
         substeps = round(interval / self.step)
         offsets, weights = _shutter(exposure / self.step, substeps)
-        out = np.empty((len(readout), n_kept or n_replicas, n_samples), self.integrator.dtype)
+        out: Array = np.empty((len(readout), n_kept or n_replicas, n_samples), self.integrator.dtype)
         chunk = max(1, _CHUNK_VALUES // (n_replicas * len(rows)))
         for first in range(0, n_samples, chunk):
             slots = np.arange(min(chunk, n_samples - first))

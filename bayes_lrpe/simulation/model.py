@@ -8,7 +8,7 @@ Simulations use standardised units: variables are of order one, and time is coun
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -61,6 +61,11 @@ class Integrator:
         state = _aligned((points.shape[1] // LANES, len(points), LANES), self.dtype)
         state[:] = points.reshape(len(points), -1, LANES).swapaxes(0, 1)
         return state
+
+
+def cast_all(arrays: Iterable[Any], dtype: type) -> tuple[Array, ...]:
+    """Coefficients in the state's precision, so that no operation of a kernel is promoted."""
+    return tuple(np.ascontiguousarray(array, dtype) for array in arrays)
 
 
 def _aligned(shape: tuple[int, ...], dtype: type) -> Array:

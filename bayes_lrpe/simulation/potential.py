@@ -12,7 +12,16 @@ from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.hermite import CUT, HermiteDensity
 from bayes_lrpe.equilibrium.maximum_entropy import WALL, PolynomialDensity
 from bayes_lrpe.simulation.linear import LinearModel, transition
-from bayes_lrpe.simulation.model import LANES, Integrator, Model, add_product, copy_rows, drive, fill_rows
+from bayes_lrpe.simulation.model import (
+    LANES,
+    Integrator,
+    Model,
+    add_product,
+    cast_all,
+    copy_rows,
+    drive,
+    fill_rows,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +59,7 @@ class LangevinModel(Model):
         decay, spread = transition(bath.damping, bath.noise, step)
         impulse = (np.eye(size) + decay) @ self.velocity_variance * self.speed * (step / 2)
         matrices = (np.diag(self.speed) * (step / 2), decay, impulse, square_root(spread))
-        coefficients = (_field(self.density, dtype), *(np.ascontiguousarray(m, dtype) for m in matrices))
+        coefficients = (_field(self.density, dtype), *cast_all(matrices, dtype))
         return Integrator(_langevin, coefficients, size, _work_rows(self.density), dtype)
 
 
@@ -74,7 +83,7 @@ class OverdampedModel(Model):
 
     def integrator(self, step: float, dtype: type) -> Integrator:
         matrices = (self.diffusion * (step / 2), square_root(2 * step * self.diffusion))
-        coefficients = (_field(self.density, dtype), *(np.ascontiguousarray(m, dtype) for m in matrices))
+        coefficients = (_field(self.density, dtype), *cast_all(matrices, dtype))
         return Integrator(_overdamped, coefficients, len(self.diffusion), _work_rows(self.density), dtype)
 
 
@@ -102,7 +111,7 @@ def _field(density: Density, dtype: type) -> tuple[Any, ...]:
         gaussian = np.zeros((size, size + 1))
         constants = [density.problem.radius**2, 6 * WALL]
     used = max(np.flatnonzero(table.any(axis=0))[-1], size) + 1
-    tables = (np.ascontiguousarray(t, dtype) for t in (table[:, :used], gaussian, constants))
+    tables = cast_all((table[:, :used], gaussian, constants), dtype)
     return (np.ascontiguousarray(monomials.recipe[:used]), *tables, isinstance(density, HermiteDensity))
 
 

@@ -9,7 +9,7 @@ from numba import njit
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
 from bayes_lrpe.simulation.linear import LinearModel
-from bayes_lrpe.simulation.model import LANES, Integrator, Model, add_product, drive
+from bayes_lrpe.simulation.model import LANES, Integrator, Model, add_product, cast_all, drive
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class RingModel(Model):
         regular = self.damping + 1e-12 * self.damping[0, 0] * np.eye(sites)  # dominance may be marginal
         amplitude = np.sqrt(2 * step) * np.linalg.cholesky(regular) / root[:, None]
         constants = [half * self.speed, self.radius**2, 6 * WALL]
-        arrays = (np.ascontiguousarray(a, dtype) for a in (table, bands, amplitude, constants))
+        arrays = cast_all((table, bands, amplitude, constants), dtype)
         return Integrator(_kernel, (*arrays, neighbours), sites, 6 * sites, dtype)
 
 

@@ -56,7 +56,7 @@ class Basis:
 
     @cached_property
     def factors(self) -> Array:
-        """Each term's factors as indices into a flat (coordinate, degree) table; shape (MAX_FACTORS, term)."""
+        """Each term's factors, indexing a flat (coordinate, degree) table; shape (MAX_FACTORS, term)."""
         padded = np.pad(self.exponents, ((0, 0), (0, MAX_FACTORS)))
         coordinates = np.argsort(padded == 0, axis=1, kind="stable")[:, :MAX_FACTORS]
         degrees = np.take_along_axis(padded, coordinates, axis=1)

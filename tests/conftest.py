@@ -1,0 +1,37 @@
+import pytest
+import records
+
+import bayes_lrpe as lr
+from bayes_lrpe.inference.compat import library
+
+# On first import ArviZ 0.x announces its next version, and warnings are errors here.
+library("arviz")
+
+
+@pytest.fixture(scope="session")
+def oscillator():
+    """γ = 0.5, ω = 1 and unit temperature, over 2,000 time units."""
+    return records.harmonic(0.5, 20_000, 0.1, seed=0)
+
+
+@pytest.fixture(scope="session")
+def oscillator_fit(oscillator):
+    return lr.fit(oscillator, lr.Langevin("x", "v"), random_seed=1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A Dask cluster of two worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+import records
+from scipy import integrate
+
+import bayes_lrpe as lr
+
+TIMES = np.array([0.0, 0.7, 3.0, 8.0, 20.0])
+
+
+def solved(gamma, stiffness, force):
+    def slope(t, y):
+        return y[1], force(t) - gamma * y[1] - stiffness * y[0]
+
+    return integrate.solve_ivp(slope, (0, 20), [0, 0], t_eval=TIMES, rtol=1e-9, atol=1e-12, max_step=0.02).y.T
+
+
+@pytest.mark.parametrize(
+    "force",
+    [lambda t: 0.1, lambda t: 0.1 * np.sin(5 * t), lambda t: 0.1 if t < 1.234 else 0.0],
+    ids=["constant", "sine", "pulse"],
+)
+def test_linear_prediction_solves_the_fitted_equation(oscillator_fit, force):
+    predicted, values = oscillator_fit.predict_response({"v": force}, TIMES), oscillator_fit.equilibrium
+    stiffness = values["covariance[v, v]"] / values["covariance[x, x]"]
+    expected = solved(oscillator_fit.compare().loc["gamma", "least_squares"], stiffness, force)
+    np.testing.assert_allclose(predicted["least_squares"], expected, atol=3e-3 * np.abs(expected).max())
+    assert predicted["mean"].dims == ("time", "observable")
+    assert np.all(
+        (predicted["lower"] <= predicted["mean"] + 1e-12) & (predicted["mean"] <= predicted["upper"] + 1e-12)
+    )
+    assert list(predicted["beyond_fitted_lags"].values) == [False, False, False, True, True]
+
+
+def test_the_band_carries_the_equilibriums_uncertainty(oscillator):
+    # The static displacement is f/ω², whatever γ is; ω² has variance 2γ/T over a record of length T.
+    fit = lr.fit(oscillator, lr.Langevin("x", "v"), model_error="none", random_seed=1)
+    static = fit.predict_response({"v": 1.0}, [100.0]).sel(observable="x", time=100)
+    assert float(static["upper"] - static["lower"]) / (2 * 1.645) == pytest.approx(
+        np.sqrt(1 / 2000), rel=0.25
+    )
+
+
+def test_a_hidden_velocity_can_be_forced_in_any_units(oscillator):
+    data = lr.Trajectory(1e-9 * oscillator.segments[0][:, 0], 1e-7)
+    predicted = lr.fit(data, lr.Langevin("x"), random_seed=1).predict_response(
+        {"v": 0.1 * 1e-9 / 1e-12}, 1e-6 * TIMES
+    )
+    np.testing.assert_allclose(
+        predicted["mean"].sel(observable="x") / 1e-9, solved(0.5, 1, lambda t: 0.1)[:, 0], atol=0.01
+    )
+
+
+def test_the_band_holds_the_truth_when_the_model_is_wrong():
+    system, times = lr.systems.FastSlow(epsilon=0.15), np.linspace(0.5, 6, 12)
+    fit = lr.fit(
+        system.simulate(1_000_000, random_seed=0), lr.Linear(), lags=0.1 * np.arange(1, 21), random_seed=1
+    )
+    predicted, truth = (
+        fit.predict_response({"x": 0.5}, times),
+        system.full_response({"x": 0.5}, times)["mean"],
+    )
+    width = (predicted["upper"] - predicted["lower"]).values.ravel()
+    assert width[-1] > 2 * width[3]
+    assert np.all(((predicted["lower"] < truth) & (truth < predicted["upper"])).sel(observable="x")[-4:])
+
+
+def test_a_strong_force_gives_the_nonlinear_response():
+    data = lr.Trajectory(records.overdamped_path(-4, 4, 1.0, 30_000, 0.05, 0, substeps=30), 0.05)
+    fit = lr.fit(data, lr.Overdamped("x"), random_seed=1)
+    x = np.linspace(-4, 4, 4001)
+    potential = sum(
+        fit.equilibrium[f"potential[x{power}]"] * x**k for k, power in enumerate(["", "^2", "^3", "^4"], 1)
+    )
+    diffusion = fit.compare().loc["diffusion", "least_squares"]
+
+    def shift(work, observable):
+        return np.average(observable, weights=np.exp(work / diffusion - potential)) - np.average(
+            observable, weights=np.exp(-potential)
+        )
+
+    tilted = fit.predict_response({"x": 2.0}, [6.0], effort=0.2)
+    assert tilted["least_squares"].item() == pytest.approx(shift(2 * x, x), rel=0.03)
+    assert shift(2 * x, x) < 0.7 * 200 * shift(0.01 * x, x)
+    squeezed = fit.predict_response({"x": ("x", -1.5)}, [6.0], observables=["x**2"], effort=0.2)
+    assert squeezed["least_squares"].item() == pytest.approx(shift(-0.75 * x**2, x**2), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "times", "message"),
+    [
+        ({"w": 1.0}, [1], "Unknown variable"),
+        ({}, [1], "forcing must map"),
+        ({"v": "1"}, [1], "number or a function"),
+        ({"v": lambda t: np.nan}, [1], "finite"),
+        ({"v": 1.0}, [-1, 1], "times must be"),
+        ({"v": 1.0}, [1e12], "limit"),
+    ],
+)
+def test_bad_requests_are_refused(oscillator_fit, forcing, times, message):
+    with pytest.raises(lr.DataError, match=message):
+        oscillator_fit.predict_response(forcing, times)
