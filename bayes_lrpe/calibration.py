@@ -1,14 +1,16 @@
 """Coverage of the intervals on fresh simulated records."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from bayes_lrpe.arguments import checked_count
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
-from bayes_lrpe.errors import DataError, checked_count
+from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.inference.summary import entry_draws, sandwich_errors
@@ -77,7 +79,7 @@ def calibrate(
     specification: Specification, posterior: Posterior, n_records: int, seed: int, runner: Runner
 ) -> pd.DataFrame:
     """See `Fit.calibrate`."""
-    checked_count("n_records", n_records, 2, 100_000)
+    n_records = checked_count("n_records", n_records, 2, 100_000)
     measured, training = posterior.measured, posterior.training
     family, choices = measured.family, specification.choices
     if len(measured.statistics.frame.channels) > len(family.frame.channels):  # the model lacks those columns
@@ -92,7 +94,11 @@ def calibrate(
         (replace(common, random_seed=a), replace(response, seed=b), point, measured.run_lengths, truth)
         for a, b in seeds
     ]
-    return coverage_table(training.space.labels, truth, np.array(runner.map(_refit, tasks, "Calibration")))
+    with ThreadPoolExecutor(
+        1
+    ) as serial:  # a fit holds Python's lock most of the time, and has its own threads
+        outcomes = replace(runner, executor=runner.executor or serial).map(_refit, tasks, "Calibration")
+    return coverage_table(training.space.labels, truth, np.array(outcomes))
 
 
 def _refit(task: tuple[Specification, ModelResponse, Point, Array, Array]) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral
 
 
 class DataError(ValueError):
@@ -25,10 +24,3 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> DataError:
     hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""
     listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     return DataError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
-
-
-def checked_count(name: str, value: object, low: int, high: int) -> int:
-    """Return `value` if it is a whole number from `low` to `high`, else refuse it by `name`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise DataError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
-    return int(value)

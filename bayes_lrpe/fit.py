@@ -88,7 +88,8 @@ def fit(
     executor
         A `concurrent.futures.Executor` or a Dask `Client` on which to run the grid. By default, threads.
     cache
-        A folder in which finished nodes are kept, so that the same call, with the same seed, resumes.
+        A folder in which finished nodes are kept, so that the same call resumes. With it, `random_seed`
+        defaults to 0.
     random_seed
         One seed gives one result, on any number of threads or workers.
     progressbar
@@ -120,7 +121,7 @@ def fit(
         time_step=time_step,
         effort=effort,
         precision=precision,
-        random_seed=random_seed,
+        random_seed=0 if random_seed is None and cache is not None else random_seed,
         **sample_kwargs,
     )
     result = Fit(specification, *run_stages(data, specification, Runner(executor, cache, progressbar)))

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bayes_lrpe import systems
+from bayes_lrpe.arguments import checked_count
 from bayes_lrpe.dynamics import SDE
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.settings.kinds import COLUMN, COLUMNS, NUMBER, TEXT, WHOLE, Kind, Table, checked
 from bayes_lrpe.settings.prediction import PREDICTION, Prediction
 from bayes_lrpe.settings.tables import (
@@ -146,10 +147,7 @@ def _read_system(table: Table) -> tuple[Any, int]:
     system = kind(**constructor_arguments("[system]", table, kind, {"n_samples": NUMBER}))
     if "n_samples" not in table:
         raise DataError("[system] needs the key 'n_samples', the length of the record to simulate.")
-    count = table["n_samples"]
-    return system, checked_count(
-        "n_samples", int(count) if float(count).is_integer() else count, 1, MAX_SAMPLES
-    )
+    return system, checked_count("n_samples", table["n_samples"], 1, MAX_SAMPLES)
 
 
 def _make_sde(folder: Path, functions: Table, arguments: Table) -> SDE:

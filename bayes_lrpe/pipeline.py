@@ -60,7 +60,7 @@ def _is_inside(posterior: Posterior, draws: Draws) -> bool:
 
 def _widened(trainer: Trainer, training: Training, faces: Array) -> Training | None:
     """A surrogate on a box with `faces` moved out, if there are any and it can be made accurate."""
-    if not faces.any() or training.surrogate_error > 0.5:
+    if not faces.any() or training.is_ambiguous or training.surrogate_error > 0.5:
         return None
     try:
         wider = trainer.retrain(training, training.surrogate.box.widened(faces, training.space))

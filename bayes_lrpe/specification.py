@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayes_lrpe.arguments import checked_count
 from bayes_lrpe.dynamics import Dynamics, Measurement
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.likelihood import MODEL_ERRORS
-from bayes_lrpe.inference.sampling import check_options
+from bayes_lrpe.inference.sampling import checked_options
 from bayes_lrpe.inference.training import Numerics
 from bayes_lrpe.response.statistics import Choices
 
@@ -35,7 +36,7 @@ class Specification:
             if not isinstance(getattr(self, name), Mapping):
                 raise DataError(f"{name} must be a dictionary by parameter name, such as {{'gamma': ...}}.")
             object.__setattr__(self, name, dict(getattr(self, name)))
-        check_options(self.sampler, KEYWORDS)
+        object.__setattr__(self, "sampler", checked_options(self.sampler, KEYWORDS))
 
     @classmethod
     def from_keywords(cls, dynamics: Dynamics, **keywords: Any) -> "Specification":

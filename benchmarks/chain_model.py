@@ -1,4 +1,4 @@
-"""The `Chain` model: its kernel against JAX, its grid against the paper's recipe, and two threads against one.
+"""The `Chain` model: its kernel against JAX, its grid against the paper's recipe, and threads.
 
 JAX is in the `benchmark` extra. Pass any of `jax`, `grid`, `threads` and `assembly` to run only those.
 """

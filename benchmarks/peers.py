@@ -42,12 +42,10 @@ METHODS = {
 }
 
 
-def main(n_records=3):
+def main(n_records=2):
     print(hardware())
     rows = []
-    for method in METHODS.values():
-        method(positions(0.2, 100_000, 0.0, 1000))
-    for dt in (0.2, 0.5, 1.0):
+    for dt in (0.5, 1.0):
         for seed in range(n_records):
             data = positions(dt, 100_000, 0.0, seed)
             for name, method in METHODS.items():
@@ -56,9 +54,18 @@ def main(n_records=3):
                     {"dt": dt, "method": name, "gamma": method(data), "seconds": time.process_time() - start}
                 )
                 print(rows[-1], flush=True)
-    table = pd.DataFrame(rows).groupby(["dt", "method"], sort=False)
-    print(table.agg(gamma=("gamma", "mean"), se=("gamma", "sem"), seconds=("seconds", "median")).round(4))
-    seconds = pd.DataFrame(rows).groupby("method")["seconds"].median()
+    results = pd.DataFrame(rows)
+    results.loc[: len(METHODS) - 1, "seconds"] = np.nan  # the first calls compile
+    table = results.groupby(["dt", "method"], sort=False)
+    print(
+        table.agg(
+            gamma=("gamma", "mean"),
+            low=("gamma", "min"),
+            high=("gamma", "max"),
+            seconds=("seconds", "median"),
+        ).round(4)
+    )
+    seconds = results.groupby("method")["seconds"].median()
     print_ratio("A warm fit against infer_force", seconds["infer_force"] / seconds["bayes_lrpe"], 8)
 
 

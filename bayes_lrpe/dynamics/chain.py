@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, circulant
 
+from bayes_lrpe.arguments import store_count
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
@@ -19,7 +20,7 @@ from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError, checked_count
+from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.ring import RingModel
@@ -49,7 +50,7 @@ class Chain(Dynamics):
     isothermal: bool = False
 
     def __post_init__(self) -> None:
-        checked_count("bandwidth", self.bandwidth, 0, 30)
+        store_count(self, "bandwidth", 0, 30)
         if self.isothermal not in (True, False):
             raise DataError(f"isothermal must be True or False, not {self.isothermal!r}.")
 

@@ -5,12 +5,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from bayes_lrpe.arguments import store_count
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen, unused_name
-from bayes_lrpe.dynamics.guessing import oscillations, relaxation_matrices
+from bayes_lrpe.dynamics.guessing import oscillations
+from bayes_lrpe.dynamics.linear import LinearFamily
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.modes import ModesFamily
 from bayes_lrpe.dynamics.parameters import Entries, Parameter, damping_parameter, symmetric_parameter
@@ -18,7 +20,7 @@ from bayes_lrpe.dynamics.potentials import Particle, ParticleFamily
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import LangevinModel
@@ -66,7 +68,8 @@ class Langevin(Particle):
         if differences and (self.velocity is not None or self.potential == "free"):
             raise DataError("velocity_variance='differences' is for positions alone, in a potential.")
         plain = self.velocity is None and self.potential == "harmonic" and not differences
-        if checked_count("modes", self.modes, 1, 12) > 1 and not (plain and self.dimension == 1):
+        store_count(self, "modes", 1, 12)
+        if self.modes > 1 and not (plain and self.dimension == 1):
             raise DataError("modes > 1 needs one position, no velocity and potential='harmonic'.")
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
@@ -184,12 +187,8 @@ class _PhaseSpaceFamily(_LangevinFamily):
         return [{"gamma": factor * rates} for factor in (2.0, 0.5)]
 
 
-class _FreeFlightFamily(Family[Langevin]):
+class _FreeFlightFamily(LinearFamily):
     """A free particle whose velocities are recorded: they alone carry the damping."""
-
-    @property
-    def n_recorded(self) -> int:
-        return self.dynamics.dimension
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -207,17 +206,6 @@ class _FreeFlightFamily(Family[Langevin]):
     @property
     def readout(self) -> Array:
         return np.eye(2 * self.n_recorded)[self.n_recorded :]
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
-        variance, frame = self.state_covariance(reference, moments), self.frame
-        return [damping_parameter(frame.scale, frame.dt, list(self.recorded), reference["gamma"], variance)]
-
-    def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
-    ) -> list[Values]:
-        return [
-            {"gamma": gamma} for gamma in relaxation_matrices(record, correlations, range(self.n_recorded))
-        ]
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
         return _oscillator(np.ones(self.n_recorded), np.atleast_2d(theta["gamma"]), covariance, None)
@@ -269,14 +257,13 @@ class _PositionsFamily(_LangevinFamily):
                 )
 
     def linearised(self, theta: Values, moments: Array) -> LinearModel | None:
-        if not self._fitted:
-            theta = theta | {"velocity_variance": self._differences(moments)}
-        return super().linearised(theta, moments)
+        return super().linearised(self._completed(theta, moments), moments)
 
     def state_covariance(self, theta: Values, moments: Array) -> Array:
-        if not self._fitted:
-            theta = theta | {"velocity_variance": self._differences(moments)}
-        return super().state_covariance(theta, moments)
+        return super().state_covariance(self._completed(theta, moments), moments)
+
+    def _completed(self, theta: Values, moments: Array) -> Values:
+        return theta if self._fitted else theta | {"velocity_variance": self._differences(moments)}
 
     def _differences(self, moments: Array) -> Array:
         ratio = self.frame.scale[self.dimension :] / self.frame.scale[: self.dimension]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,11 +44,13 @@ class Linear(Dynamics):
     def n_parameters(self, n_channels: int) -> int:
         return n_channels**2
 
-    def family(self, frame: Frame, measurement: Measurement) -> "_LinearFamily":
-        return _LinearFamily(self, frame, measurement)
+    def family(self, frame: Frame, measurement: Measurement) -> "LinearFamily":
+        return LinearFamily(self, frame, measurement)
 
 
-class _LinearFamily(Family[Linear]):
+class LinearFamily(Family[Any]):
+    """Every channel is a variable, and Γ couples them all."""
+
     @property
     def n_recorded(self) -> int:
         return len(self.frame.channels)

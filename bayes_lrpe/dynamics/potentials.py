@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayes_lrpe.arguments import store_count
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Dynamics, Family, frozen
@@ -16,7 +17,7 @@ from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 
 POTENTIALS = ("harmonic", "quartic", "hermite", "free")
 
@@ -32,7 +33,7 @@ class Particle(Dynamics):
         object.__setattr__(self, "position", frozen(self.position))
         if self.potential not in POTENTIALS:
             raise unknown_name("potential", self.potential, POTENTIALS)
-        checked_count("order", self.order, 2, 12)
+        store_count(self, "order", 2, 12)
         if self.potential in ("quartic", "hermite") and self.dimension > MAX_DIMENSION:
             raise DataError(f"potential={self.potential!r} takes at most {MAX_DIMENSION} positions.")
 

@@ -10,7 +10,7 @@ from bayes_lrpe.inference.likelihood import misfit_p_value
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
-from bayes_lrpe.inference.training import relative_error
+from bayes_lrpe.inference.training import RIVAL_LIMIT, relative_error
 from bayes_lrpe.response.quality import OUTLIER_LIMIT
 
 CROWDING_LIMIT = 0.005
@@ -174,7 +174,7 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             "second_minimum",
             training.rival[0],
             "≥",
-            3,
+            RIVAL_LIMIT,
             "A second minimum fits about as well, and the posterior shows only one of the two. The other "
             f"is at {training.rival[1]}. Fit more statistics (entries='all'), or choose one with bounds.",
         ),

@@ -16,8 +16,9 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from bayes_lrpe.arguments import checked_count, checked_number
 from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import convergence, groups_of, library, quiet
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior
@@ -56,12 +57,13 @@ class Draws:
     stats: xr.Dataset
 
 
-def check_options(options: Mapping[str, Any], own: list[str]) -> None:
+def checked_options(options: Mapping[str, Any], own: list[str]) -> dict[str, Any]:
     """Refuse a keyword that neither `fit`, whose keywords are `own`, nor `pm.sample` knows."""
+    options = {name: value for name, value in options.items() if value is not None}
     for name, lowest in (("draws", 4), ("tune", 0), ("chains", 1), ("cores", 1)):
-        if options.get(name) is not None:
-            checked_count(name, options[name], lowest, 10**7)
-    if not 0 < options.get("target_accept", 0.5) < 1:
+        if name in options:
+            options[name] = checked_count(name, options[name], lowest, 10**7)
+    if not 0 < checked_number("target_accept", options.get("target_accept", 0.5)) < 1:
         raise DataError("target_accept must lie between 0 and 1.")
     if unknown := [name for name in options if name not in _DEFAULTS]:
         known = {*inspect.signature(library("pymc").sample).parameters, "nuts", "max_treedepth", *_DEFAULTS}
@@ -69,6 +71,7 @@ def check_options(options: Mapping[str, Any], own: list[str]) -> None:
         for name in unknown:
             if name not in known:
                 raise unknown_name("keyword", name, [*own, *sorted(known - set(own))])
+    return options
 
 
 def sample(
@@ -82,14 +85,13 @@ def sample(
 
     That is skipped for draws that `is_final` rejects, since the caller will sample again anyway.
     """
-    options = {name: value for name, value in options.items() if value is not None}
     if options.keys() - _DEFAULTS.keys():
         return _with_pymc(posterior, options, seed, progressbar)
     with stage("Compiling the model", progressbar):
         density = _log_density(posterior)
     for settings in ({}, *_RETRIES):
         with stage("Sampling", progressbar):
-            draws = _with_nutpie(posterior, density, _DEFAULTS | settings | options, seed)
+            draws = _with_nutpie(posterior, density, {**_DEFAULTS, **settings, **options}, seed)
         slow = draws.stats["n_steps"].mean() > _SLOW_STEPS
         if "draws" in options or slow or _has_converged(draws, posterior) or not is_final(draws):
             break

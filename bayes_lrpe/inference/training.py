@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_lrpe.arguments import store_count
 from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.dynamics.space import Space
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.least_squares import (
     Minimum,
     curvature_factor,
@@ -37,9 +38,10 @@ from bayes_lrpe.surrogate.grid import MAX_ORDER, design
 
 _SIMULATION_SHARE = 0.2
 """The simulation error that is aimed at, in standard errors of the data. It adds 4% to the variance."""
-_NODE_BUDGET = 3e9
-"""The most steps of one variable that a node may take at effort 1: some seconds."""
+_BUDGET = 1.5e10
+"""The most work for a low-order grid at effort 1, in steps of one variable: half a minute of one core."""
 _PILOT_WINDOWS = 2048
+RIVAL_LIMIT = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,7 @@ class Numerics:
         if self.closed_form not in (True, False):
             raise DataError(f"closed_form must be True or False, not {self.closed_form!r}.")
         if self.surrogate_order is not None:
-            checked_count("surrogate_order", self.surrogate_order, 1, MAX_ORDER)
+            store_count(self, "surrogate_order", 1, MAX_ORDER)
         for name, value in (
             ("effort", self.effort),
             ("time_step", 1 if self.time_step is None else self.time_step),
@@ -98,6 +100,11 @@ class Estimate:
     def gain(self) -> Array:
         """How the estimate moves with the measured statistics; shape (coordinate, statistic)."""
         return self.curvature @ self.best.gain(self.space)
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether another minimum fits as well. The fit then warns, and is not worth refining at length."""
+        return self.rival[0] < RIVAL_LIMIT
 
     def relative_error(self, covariance: Array) -> float:
         """The largest effect of an error on any coordinate, in standard errors of the data."""
@@ -167,7 +174,7 @@ class Trainer:
         response = cheap
         if not exact:
             response, best = self._pilot(space, best, noise)
-        for _ in range(4):
+        for _ in range(3):
             point = self._point(space, best)
             if not exact:
                 response = self._tuned(response, space, best, noise)
@@ -183,7 +190,8 @@ class Trainer:
             training = self._on_bounds(draft, se) or self.retrain(draft, Box.around(space, best.u, se))
             best = training.best
             se = standard_errors(training.gain, training.covariance)
-            if exact or training.surrogate.box.contains(Box.around(space, best.u, se, half_width=3.5)):
+            needed = Box.around(space, best.u, se, half_width=3.5)
+            if exact or training.is_ambiguous or training.surrogate.box.contains(needed):
                 break
         return training
 
@@ -197,7 +205,7 @@ class Trainer:
         n_held_out = max(40, 4 * space.size) if exact else 6 + 2 * space.size
         known: Values = {f.name: getattr(estimate, f.name) for f in fields(Estimate)} | {"response": response}
         trials: list[Training] = []
-        for order in self._orders(space.size, exact):
+        for order in self._orders(space.size, exact)[: 1 if estimate.is_ambiguous and not exact else None]:
             trials.append(
                 Training(**known, surrogate=self._surrogate(response, space, box, order, n_held_out))
             )
@@ -313,8 +321,11 @@ class Trainer:
         error = self._pilot_error(response, point, best.gain(space), noise)
         with response.simulating(point) as model:
             steps = response.statistics.lags[-1] / min(response.largest_step(model), response.interval)
-        affordable = _NODE_BUDGET / (
-            steps * len(response.family.variables) * (2 if response.route == "kick" else 4)
+        n_nodes = 2 * (space.size + 2) ** 2 + 2 * len(point.moments) / (16 if response.route == "kick" else 1)
+        affordable = (
+            _BUDGET
+            / n_nodes
+            / (steps * len(response.family.variables) * (2 if response.route == "kick" else 4))
         )
         wanted = np.clip(_PILOT_WINDOWS * (error / _SIMULATION_SHARE) ** 2, 1024, max(affordable, 1024))
         return replace(response, n_windows=max(int(wanted * self.numerics.effort), 128))

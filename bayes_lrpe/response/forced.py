@@ -13,7 +13,7 @@ from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.response.expression import Expression
-from bayes_lrpe.response.forces import Timeline, checked_times, parse_forces
+from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.modelled import ModelResponse, Point
 from bayes_lrpe.simulation.ensemble import Ensemble
 from bayes_lrpe.simulation.model import Schedule
@@ -69,7 +69,7 @@ class Experiment:
             linear = family.linearised(point.theta, point.moments)
             assert linear is not None
             step = 0.1 / max(np.abs(np.linalg.eigvals(linear.damping)).max(), 1e-12)
-        timeline = Timeline.covering(checked_times(times) / dt, step).resolving(forces, dt)
+        timeline = Timeline.covering(response_times(times) / dt, step).resolving(forces, dt)
         units = family.units[1]
         pushes = tuple(
             (f.variable, f.shape, f.at(timeline.midpoints * dt) * dt / units[f.variable]) for f in forces

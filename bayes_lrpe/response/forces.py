@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from bayes_lrpe.arguments import checked_times
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.response.expression import Expression
@@ -54,15 +55,12 @@ def parse_forces(forcing: Mapping[str, Any], variables: Sequence[str], shaped: b
     return forces
 
 
-def checked_times(times: Any) -> Array:
+def response_times(times: Any) -> Array:
     """Times since the force was switched on."""
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-        if values.ndim == 1 and np.isfinite(values).all() and values.min() >= 0 and values.max() > 0:
-            return values
-    except (TypeError, ValueError):
-        pass
-    raise DataError(f"times must be a list of times of zero or more, some positive; got {times!r:.80}.")
+    values = checked_times("times", times)
+    if not values.any():
+        raise DataError("times must reach beyond zero, when the force is switched on.")
+    return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.equilibrium.score_matching import choose_order
 from bayes_lrpe.errors import DataError
-from bayes_lrpe.response.forces import Timeline, checked_times, parse_forces
+from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.lags import automatic_lags, given_lags, refuse_short
 from bayes_lrpe.response.quality import OUTLIER_LIMIT, largest_outlier, stationarity
@@ -105,7 +105,7 @@ class MeasuredResponse:
         `forcing` maps a forced column to δf, a constant or a function of time. The result holds `mean` and
         `standard_error` over (time, observable).
         """
-        statistics, frame, times = self.statistics, self.family.frame, checked_times(times)
+        statistics, frame, times = self.statistics, self.family.frame, response_times(times)
         if times.max() > statistics.lags[-1] * frame.dt * (1 + 1e-9):
             raise DataError(
                 f"The response is measured up to {statistics.lags[-1] * frame.dt:g}; extend lags."

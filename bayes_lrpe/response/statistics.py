@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_lrpe.arguments import store_count
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
@@ -17,7 +18,7 @@ from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import MAX_FEATURES, ScoreMatching
-from bayes_lrpe.errors import DataError, checked_count, unknown_name
+from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.response.expression import Expression
 
 CONJUGATES = ("model", "gaussian", "maximum_entropy", "hermite", "score_matching")
@@ -43,7 +44,7 @@ class Choices:
         if self.conjugate == "model" and self.conjugate_columns is not None:
             raise DataError(f"conjugate_columns needs conjugate to be one of {CONJUGATES[1:]}.")
         if self.conjugate_order is not None:
-            checked_count("conjugate_order", self.conjugate_order, 1, 12)
+            store_count(self, "conjugate_order", 1, 12)
             if self.conjugate not in ("hermite", "score_matching"):
                 raise DataError("conjugate_order needs conjugate='hermite' or 'score_matching'.")
 

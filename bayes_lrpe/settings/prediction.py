@@ -13,7 +13,7 @@ from bayes_lrpe.inference.summary import central_interval
 from bayes_lrpe.inference.training import Numerics
 from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.forced import readouts
-from bayes_lrpe.response.forces import checked_times, parse_forces
+from bayes_lrpe.response.forces import parse_forces, response_times
 from bayes_lrpe.settings.kinds import NUMBER, TABLE, TEXT, TEXTS, TIMES, Kind, Table, checked, listed_times
 from bayes_lrpe.specification import Specification
 
@@ -47,7 +47,7 @@ class Prediction:
         }
         times = None
         if "times" in options:
-            times = checked_times(listed_times("times", options.pop("times"))).tolist()
+            times = response_times(listed_times("times", options.pop("times"))).tolist()
         central_interval(options.get("prob", 0.9))
         Numerics(effort=options.get("effort", 1.0))
         return cls(forcing, times, options)

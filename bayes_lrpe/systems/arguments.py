@@ -1,15 +1,13 @@
 """Checks of the settings and arguments that the systems share, and the form of their response."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from bayes_lrpe.arguments import checked_count, checked_number
 from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.simulation.random import stream_key
 
@@ -25,34 +23,6 @@ def check_fields(system: Any, positive: Iterable[str]) -> None:
     for name in positive:
         if getattr(system, name) <= 0:
             raise DataError(f"{name} must be positive, not {getattr(system, name)}.")
-
-
-def checked_number(name: str, value: Any) -> float:
-    """Return `value` as a finite float."""
-    number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
-        raise DataError(f"{name} must be a finite real number, not {value!r}.")
-    return float(number)
-
-
-def checked_count(name: str, value: Any) -> int:
-    """Return `value` as a positive int. A whole float such as 5e6 will do."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < 1:
-        raise DataError(f"{name} must be a positive whole number, not {value!r}.")
-    return int(value)
-
-
-def checked_times(name: str, times: ArrayLike) -> np.ndarray:
-    """Return one or more non-negative times, in the order given."""
-    problem = DataError(f"{name} must be one or more finite, non-negative numbers, not {times!r}.")
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        raise problem from None
-    if values.ndim > 1 or not values.size or not np.all(np.isfinite(values) & (values >= 0)):
-        raise problem
-    return values
 
 
 def positions(kind: str, names: str | Iterable[str], known: Sequence[str]) -> list[int]:

@@ -13,13 +13,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
+from bayes_lrpe.arguments import checked_count, checked_times
 from bayes_lrpe.data import Trajectory
 from bayes_lrpe.errors import DataError, SimulationError
 from bayes_lrpe.systems.arguments import (
     Forcing,
     check_fields,
-    checked_count,
-    checked_times,
     force_at,
     forced_positions,
     positions,
