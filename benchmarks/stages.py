@@ -89,17 +89,19 @@ def in_each_state(part: str) -> pd.DataFrame:
 
 
 def precision() -> None:
-    for name in ("double well", "chain"):
+    """Chaotic paths part under any rounding, which redraws the simulation's noise; `effort` shrinks that."""
+    for name, effort in (("chain", 1), ("double well", 1), ("double well", 9)):
         case = CASES[name]
         single, double = (
-            lr.fit(case.make(1), case.dynamics, precision=p, random_seed=1, progressbar=False)
+            lr.fit(case.make(1), case.dynamics, precision=p, effort=effort, random_seed=1, progressbar=False)
             .compare()
             .drop("tau")
             for p in ("single", "double")
         )
         shift = ((single["least_squares"] - double["least_squares"]) / single["sd"]).abs().max()
         print(
-            f"{name}: single precision moves the estimate by {shift:.4f} standard deviations (target < 0.1)"
+            f"{name}, effort {effort}: single precision moves the estimate by {shift:.4f} standard "
+            "deviations (target < 0.1)"
         )
 
 

@@ -10,6 +10,7 @@ import pytest
 import records
 
 import bayes_lrpe as lr
+from bayes_lrpe.inference.compat import quiet
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +57,14 @@ def test_quickstart():
 
 def test_van_der_pol():
     records.assert_recovers(example("van_der_pol"), mu=1.0, omega=1.5, sigma=0.6)
+
+
+def test_temperature_law():
+    with quiet():
+        table = example("temperature_law")
+    np.testing.assert_array_less(np.abs(table["mean"] - table["truth"]), 3 * table["sd"])
+    assert table.attrs["divergences"] == 0
+    assert table.attrs["reach"] < 0.99
 
 
 def test_fast_slow():

@@ -24,6 +24,7 @@ def quiet() -> Iterator[None]:
             "PyTensor could not link to a BLAS",
             "Cannot cache compiled",
             "More chains",
+            r".*np\.dot\(\) is faster on contiguous",
         ):
             warnings.filterwarnings("ignore", message)
         for category in (DeprecationWarning, PendingDeprecationWarning):

@@ -227,9 +227,10 @@ def _with_pymc(posterior: Posterior, options: Mapping[str, Any], seed: int, prog
         "chains": 4,
         "cores": 1,
         "nuts_sampler": "pymc",
-        "initvals": initial,
         "compute_convergence_checks": False,
     }
+    if options.get("nuts_sampler") != "nutpie":  # which takes no starting values from PyMC
+        defaults["initvals"] = initial
     if "step" not in options and "nuts" not in options:
         defaults["target_accept"] = 0.9
     logger = logging.getLogger("pymc")
