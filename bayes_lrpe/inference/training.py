@@ -314,7 +314,10 @@ class Trainer:
 
     def _tuned(self, response: ModelResponse, space: Space, best: Minimum, noise: Array) -> ModelResponse:
         """Set the step and the amount of simulation so that their errors are small beside the data's."""
-        precision = np.min(best.se(space, noise) / space.spread(best.u))
+        # A weakly determined parameter still feels a bias in the statistics, so their own noise counts too.
+        precision = min(
+            np.min(best.se(space, noise) / space.spread(best.u)), np.sqrt(noise.diagonal().mean())
+        )
         tolerance = float(np.clip(np.sqrt(2 * precision), 0.02, 0.3))
         response = replace(response, tolerance=tolerance, step=self._response(response.route).step)
         point = self._point(space, best)

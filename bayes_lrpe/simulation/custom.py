@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -12,9 +11,11 @@ from numba import njit
 
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.errors import DataError
+from bayes_lrpe.simulation.cache import task_key
 from bayes_lrpe.simulation.model import LANES, Integrator, Model, Schedule, drive
 
 _COMPILING = Lock()
+_KERNELS: dict[object, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,7 @@ class CustomModel(Model):
         """The scheme in double precision, which Python's literals would force on the functions anyway."""
         point = self.points[:, 0] * self.unit + self.origin
         shapes = (self.equations.evaluate(f, point, self.values).shape for f in self._functions)
-        with _COMPILING:
-            kernel = _compile(self.equations, *shapes)
+        kernel = _kernel(self.equations, *shapes)
         coefficients = (self.values, self.origin, self.unit, step * self.dt)
         return Integrator(kernel, coefficients, 2 * len(point), 1, np.float64)
 
@@ -101,7 +101,22 @@ class CustomModel(Model):
         return self.equations.drift, self.equations.diffusion
 
 
-@lru_cache(maxsize=32)
+def _kernel(equations: Equations, *shapes: tuple[int, ...]) -> Any:
+    """Compile once for each content, not each object.
+
+    A worker receives new function objects with every task, and numba freezes the globals that a function
+    reads, which the user may change between fits.
+    """
+    try:
+        key: object = task_key(_compile, (equations, shapes))
+    except DataError:  # the functions refer to something that cannot be hashed
+        key = equations, shapes
+    with _COMPILING:
+        if key not in _KERNELS:
+            _KERNELS[key] = _compile(equations, *shapes)
+        return _KERNELS[key]
+
+
 def _compile(equations: Equations, drift_shape: tuple[int, ...], noise_shape: tuple[int, ...]) -> Any:
     namespace: dict[str, Any] = {"np": np, "LANES": LANES}
     for name in ("drift", "diffusion"):

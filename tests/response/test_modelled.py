@@ -5,6 +5,7 @@ import pytest
 import records
 
 import bayes_lrpe as lr
+from bayes_lrpe.inference.training import Trainer
 from bayes_lrpe.response.modelled import ModelResponse, Point
 
 ROUTES = ("kick", "correlation")
@@ -90,6 +91,15 @@ def test_shared_random_numbers_make_the_response_smooth():
         response.evaluate(Point({"gamma": g}, measured.moments), 32) for g in (0.099, 0.1, 0.101)
     )
     assert np.abs(low[0] - 2 * middle[0] + high[0]).max() < 0.05 * np.linalg.norm(middle[1:], axis=0).max()
+
+
+def test_the_step_is_small_enough_for_a_weakly_determined_damping():
+    measured = lr.measure_response(records.double_well(n=30_000), lr.Langevin("x", "v", "quartic"))
+    training = Trainer(measured).train()
+    point = Point(training.space.values(training.best.u), measured.moments)
+    chosen = replace(training.response, n_windows=1_000_000)
+    bias = training.gain @ (chosen.evaluate(point) - replace(chosen, step=0.2).evaluate(point))[0]
+    assert abs(bias[0]) < 0.15 * training.best.se(training.space, training.covariance)[0]
 
 
 def test_a_blow_up_names_the_parameters_and_the_step():

@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pytest
 from scipy.linalg import circulant, expm
@@ -67,6 +68,15 @@ def test_weak_trapezoidal_has_order_two_with_multiplicative_noise():
     model = custom(lambda x, a: a * x, lambda x: 0.5 * x, 1)
     errors = [np.mean(evolve(model, [1.0], 1.5, n, 2**22) ** 2) - np.exp(1.5 * 2.25) for n in (8, 16)]
     assert 3.2 < errors[0] / errors[1] < 6
+
+
+def test_a_kernel_follows_the_functions_content_not_their_identity():
+    constants = {"rate": 1.0}
+    model = custom(eval("lambda x, a: -rate * a * x", constants), lambda: 0.0, 1)
+    shipped = cloudpickle.loads(cloudpickle.dumps(model))
+    assert shipped.integrator(0.1, np.float32).kernel is model.integrator(0.1, np.float32).kernel
+    constants["rate"] = 2.0
+    assert evolve(model, [1.0], 1.0, 100, 64).mean() == pytest.approx(np.exp(-2), rel=1e-3)
 
 
 def test_a_diffusion_matrix_gives_correlated_noise():
