@@ -135,7 +135,7 @@ def test_names_do_not_become_formulas(command, brief_report):
         (f"{OSCILLATOR} --force w=0.1", "Unknown variable in forcing"),
         (f"{OSCILLATOR} --force v=y:0.1", "Unknown variable 'y'"),
         (f"{OSCILLATOR} --force 'v=log(t-1)' --times 2", "not finite"),
-        (f"{OSCILLATOR} --force v=0.1 --times 0", "times must be"),
+        (f"{OSCILLATOR} --force v=0.1 --times 0", "times must reach"),
         (f"{OSCILLATOR} --force v=0.1 --observe y", "Unknown variable 'y'"),
         (f"{OSCILLATOR} --times 1", "need a force"),
         (f"{OSCILLATOR} --out trace.csv", "not a folder"),

@@ -64,8 +64,11 @@ class Autocorrelation:
 
     @property
     def least_time(self) -> int:
-        """The lower of two estimates of `time`, so that chance alone does not get a record refused."""
-        return self.slow_time or min(self.time, self._crossing)
+        """A cautious `time`, so that chance alone does not get a record refused.
+
+        It is never below what the first `fall` implies, because a very short record hides its own decay.
+        """
+        return self.slow_time or max(min(self.time, self._crossing), round((self.fall - 1) / np.log(2)))
 
     @cached_property
     def _crossing(self) -> int:

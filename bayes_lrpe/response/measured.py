@@ -227,7 +227,10 @@ def measure(
         run_lengths=np.array([len(run) for run in record.runs]),
         sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
         findings={
-            "record_length": (record.n_samples / record.frame.memory, family.recorded[slowest]),
+            "record_length": (
+                record.n_samples / max(record.frame.memory, *(c.least_time for c in correlations)),
+                family.recorded[slowest],
+            ),
             "stationarity": stationarity(record, family.n_recorded, n_blocks),
             "outliers": outlier,
         },
