@@ -122,7 +122,8 @@ def test_anything_else_as_a_prediction_is_refused_and_nothing_is_written(oscilla
 
 @pytest.mark.usefixtures("no_pictures")
 def test_positions_alone_are_pushed_on_the_hidden_velocity(fit_quickly, tmp_path):
-    fit = fit_quickly(harmonic(n=50_000, dt=0.5), lr.Langevin("x"), model_error="none", draws=100)
+    data, lags = harmonic(n=50_000, dt=0.5), range(1, 11)  # long enough for the response to settle
+    fit = fit_quickly(data, lr.Langevin("x"), lags=lags, model_error="none", draws=100)
     prediction, name, size = forced.example_prediction(fit._posterior, fit._draws)
     assert name == "v"
     assert prediction["mean"].values[-1, 0] == pytest.approx(size, rel=0.15)  # the stiffness is one

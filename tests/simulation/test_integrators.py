@@ -66,8 +66,8 @@ def test_weak_order_is_two(model, start, time, row):
 
 def test_weak_trapezoidal_has_order_two_with_multiplicative_noise():
     model = custom(lambda x, a: a * x, lambda x: 0.5 * x, 1)
-    errors = [np.mean(evolve(model, [1.0], 1.5, n, 2**22) ** 2) - np.exp(1.5 * 2.25) for n in (8, 16)]
-    assert 3.2 < errors[0] / errors[1] < 6
+    errors = [np.mean(evolve(model, [1.0], h, 1, 2**23) ** 2) - np.exp(2.25 * h) for h in (0.4, 0.2)]
+    assert 7 < errors[0] / errors[1] < 12  # one step's error is of third order; Euler's ratio is below 5
 
 
 def test_a_kernel_follows_the_functions_content_not_their_identity():

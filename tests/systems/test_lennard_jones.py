@@ -76,7 +76,7 @@ def test_a_blow_up_names_the_settings_and_the_step():
         ({"block_size": 100}, "two or more"),
         ({"temperature": 0.01}, "negative temperature"),
         ({"friction": 0}, "friction must be positive"),
-        ({"n_particles": 99.5}, "n_particles must be a positive whole number"),
+        ({"n_particles": 99.5}, "n_particles must be a whole number"),
         ({"spacing": "1"}, "spacing must be a finite real number"),
     ],
 )
