@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_lrpe.calibration import calibrate
 from bayes_lrpe.errors import FitWarning
-from bayes_lrpe.inference.checks import run_checks
+from bayes_lrpe.inference.checks import failures, run_checks
 from bayes_lrpe.inference.compat import inference_data
 from bayes_lrpe.inference.groups import arviz_groups
 from bayes_lrpe.inference.model import Posterior
@@ -208,8 +208,5 @@ class Fit:
         write_fit(path, self._specification, self._posterior, self._draws, self.idata)
 
     def _warn(self) -> None:
-        for name, check in self.checks[~self.checks["passed"]].iterrows():
-            message = (
-                f"Check {name} failed: {check['value']:.3g}, target {check['target']}. {check['advice']}"
-            )
+        for message in failures(self.checks):
             warnings.warn(message, FitWarning, stacklevel=3)

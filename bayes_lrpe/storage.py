@@ -5,18 +5,14 @@
 
 import json
 import os
-import platform
 from collections.abc import Container, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_lrpe import __version__
 from bayes_lrpe.dynamics import SDE, Dynamics
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.files import atomic_path
@@ -30,6 +26,7 @@ from bayes_lrpe.saved.groups import read_checks, read_draws, read_posterior, wri
 from bayes_lrpe.settings.kinds import Table
 from bayes_lrpe.settings.tables import choices_table, dynamics_table, read_specification, specification_tables
 from bayes_lrpe.specification import Specification
+from bayes_lrpe.versions import versions
 
 __all__ = ["load", "write_fit"]
 
@@ -37,18 +34,6 @@ FORMAT = "bayes_lrpe fit"
 FORMAT_VERSION = 1
 
 _OWN = "bayes_lrpe"
-_LIBRARIES = (
-    "pymc",
-    "pytensor",
-    "arviz",
-    "nutpie",
-    "chaospy",
-    "numba",
-    "numpy",
-    "scipy",
-    "xarray",
-    "h5netcdf",
-)
 
 
 def write_fit(
@@ -68,7 +53,7 @@ def write_fit(
             "fit": choices_table(measured.choices),
         },
         "code": code,
-        "versions": _versions(),
+        "versions": versions(),
     }
     attributes = {name: json.dumps(document) for name, document in documents.items()}
     own = write_groups(posterior, draws, run_checks(posterior, draws))
@@ -232,11 +217,3 @@ def _encoding(group: xr.Dataset) -> dict[Any, Table]:
         for name, variable in group.items()
         if variable.dtype.kind == "f" and variable.ndim and variable.size
     }
-
-
-def _versions() -> dict[str, str]:
-    versions = {"bayes_lrpe": __version__, "python": platform.python_version()}
-    for name in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[name] = metadata.version(name)
-    return versions

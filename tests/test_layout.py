@@ -4,18 +4,8 @@ from pathlib import Path
 import bayes_lrpe as lr
 
 FLOW = [
-    *(
-        "errors",
-        "arrays",
-        "arguments",
-        "files",
-        "progress",
-        "data",
-        "equilibrium",
-        "simulation",
-        "systems",
-        "dynamics",
-    ),
+    *("errors", "arrays", "arguments", "files", "progress", "versions"),
+    *("data", "equilibrium", "simulation", "systems", "dynamics"),
     *("response", "surrogate", "inference", "specification", "pipeline", "calibration", "report", "settings"),
     *("saved", "result", "storage", "fit", "model_file", "commands", "cli", "__main__"),
 ]

@@ -8,14 +8,11 @@ from bayes_lrpe.data.clock import find_clock
 from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.reading import choose_blocks, choose_columns
 from bayes_lrpe.data.trajectory import listed_columns
-from bayes_lrpe.errors import DataError
 
 
 def data_columns(path: str, reader: Mapping[str, Any]) -> list[str]:
     """The names that `read_trajectory(path, **reader)` would give, even if some columns hold bad cells."""
     wanted = listed_columns(reader["columns"]) if "columns" in reader else None
-    if reader.get("decimal") not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ','; got {reader['decimal']!r}.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real reading repeats those that matter
         blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"))

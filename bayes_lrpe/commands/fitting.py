@@ -143,7 +143,7 @@ def _executor(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise DataError("--scheduler needs Dask: pip install 'bayes-lrpe[distributed]'.") from None
+        raise DataError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
     try:
         client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

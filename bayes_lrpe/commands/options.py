@@ -175,7 +175,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--lags",
         "TIMES",
-        "the lags to fit, as times (default: over two correlation times)",
+        "the lags to fit, as times (default: over about a correlation time)",
         _times,
         **_JOINED,
     )

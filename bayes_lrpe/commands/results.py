@@ -16,6 +16,7 @@ import xarray as xr
 from bayes_lrpe.commands.terminal import aligned, warn
 from bayes_lrpe.errors import DataError
 from bayes_lrpe.files import atomic_path
+from bayes_lrpe.inference.checks import failures
 from bayes_lrpe.result import Fit
 
 FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
@@ -121,8 +122,8 @@ def _cells(row: pd.Series) -> list[str]:
 
 def warn_of_doubts(fit: Fit, prediction: xr.Dataset | None) -> None:
     """Print each failed check with its advice, and say if the prediction is an extrapolation."""
-    for name, check in fit.checks[~fit.checks["passed"]].iterrows():
-        warn(f"Check {name} failed: {check['value']:.3g}, target {check['target']}. {check['advice']}")
+    for message in failures(fit.checks):
+        warn(message)
     if prediction is not None and (beyond := int(prediction["beyond_fitted_lags"].sum())):
         warn(
             f"{beyond} of the {prediction.sizes['time']} predicted times lie beyond the fitted lags, "

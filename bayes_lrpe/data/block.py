@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.limits import MAX_COLUMNS
-from bayes_lrpe.data.trajectory import Array
 from bayes_lrpe.errors import DataError, FitWarning
 
 MISSING = frozenset(

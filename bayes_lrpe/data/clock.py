@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data import dates
 from bayes_lrpe.data.block import Block, warn
-from bayes_lrpe.data.trajectory import Array, Column, column_index
+from bayes_lrpe.data.trajectory import Column, column_index
 from bayes_lrpe.errors import DataError
 
 _TIME_NAME = re.compile(

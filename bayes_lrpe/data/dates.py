@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import DATE_LIKE, Block, as_text
-from bayes_lrpe.data.trajectory import Array
 from bayes_lrpe.errors import DataError
 
 DAY = 86400.0

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.angles import make_continuous
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock, find_clock
@@ -16,7 +17,7 @@ from bayes_lrpe.data.dates import DAY
 from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.runs import Step, common_step, cut_into_runs
 from bayes_lrpe.data.spacing import exactly_even
-from bayes_lrpe.data.trajectory import Array, Column, Trajectory, checked_dt, column_index, listed_columns
+from bayes_lrpe.data.trajectory import Column, Trajectory, checked_dt, column_index, listed_columns
 from bayes_lrpe.errors import DataError, unknown_name
 
 _BIAS = re.compile(r"(.*[._])?r?bias", re.IGNORECASE)
@@ -89,8 +90,6 @@ def read_trajectory(
     sources = list(path) if isinstance(path, list | tuple) else [path]
     if not sources or wanted == []:
         raise DataError(f"The list of {'columns' if sources else 'files'} is empty.")
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal must be '.' or ','; got {decimal!r}.")
 
     records = []
     for source in sources:

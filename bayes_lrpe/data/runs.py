@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock
 from bayes_lrpe.data.spacing import Spacing, exactly_even, find_spacing
-from bayes_lrpe.data.trajectory import Array
 from bayes_lrpe.errors import DataError
 
 

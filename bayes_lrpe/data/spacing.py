@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import warn
-from bayes_lrpe.data.trajectory import Array, row_chunks
+from bayes_lrpe.data.trajectory import row_chunks
 from bayes_lrpe.errors import DataError
 
 _JITTER = 0.05  # A step may be off by this fraction, beyond what rounding explains.

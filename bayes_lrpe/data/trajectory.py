@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.limits import MAX_COLUMNS
 from bayes_lrpe.errors import DataError, unknown_name
 
-Array = NDArray[np.floating]
 Column = str | int
 
 _CHUNK_VALUES = 1 << 20

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -23,6 +22,7 @@ from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 
 MAX_PARAMETERS = 40
+_LAG_ZERO = np.zeros(1, dtype=np.int64)
 
 Columns = str | int | Sequence[str | int]
 
@@ -285,7 +285,7 @@ class Family(ABC, Generic[D]):
             if model is None:
                 break
             sharp = self.readout @ model.covariance @ self.readout.T
-            blurred = model.recorded_covariance(self.readout, self._lag_zero, self.exposure)[0]
+            blurred = model.recorded_covariance(self.readout, _LAG_ZERO, self.exposure)[0]
             residual = (recorded != 0) * (target + sharp - blurred - covariance)
             if np.abs(residual).max() < 1e-11:
                 break
@@ -294,10 +294,6 @@ class Family(ABC, Generic[D]):
                 relaxation = float(np.clip(-relaxation * np.sum(last * change) / np.sum(change**2), 0.2, 20))
             covariance, last = covariance + relaxation * residual, residual
         return covariance
-
-    @cached_property
-    def _lag_zero(self) -> Array:
-        return np.zeros(1, dtype=np.int64)
 
 
 def spread_lags(window: int, fall: int, count: int) -> Array:

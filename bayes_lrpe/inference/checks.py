@@ -41,6 +41,14 @@ def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
     return frame.rename_axis("check")
 
 
+def failures(checks: pd.DataFrame) -> list[str]:
+    """A message for each failed row of `run_checks`."""
+    return [
+        f"Check {name} failed: {check['value']:.3g}, target {check['target']}. {check['advice']}"
+        for name, check in checks[~checks["passed"]].iterrows()
+    ]
+
+
 def crowding(posterior: Posterior, draws: Draws) -> Array:
     """The share of the draws by each face of the training box; shape (2, coordinate)."""
     u = posterior.region.coordinates(draws.position)

@@ -1,23 +1,19 @@
 """What someone needs to know to repeat a fit."""
 
-import platform
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from bayes_lrpe import __version__
 from bayes_lrpe.inference.compat import library
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.report.answer import record_size
 from bayes_lrpe.report.digits import significant
 from bayes_lrpe.specification import Specification
+from bayes_lrpe.versions import versions
 
-_LIBRARIES = ("pymc", "arviz", "nutpie", "numpy", "scipy", "numba", "chaospy")
 _ROUTES = {
     "closed_form": "closed form",
     "kick": "simulated, from paired paths after a small kick",
@@ -46,7 +42,7 @@ def settings(specification: Specification, posterior: Posterior, draws: Draws) -
         ("Numerics", _written(vars(specification.numerics))),
         ("Sampler", f"{chains} × {length:,} draws. {_written(specification.sampler)}".strip()),
         ("Seed", str(specification.random_seed)),
-        ("Page made with", _versions()),
+        ("Page made with", ", ".join(f"{name} {version}" for name, version in versions().items())),
     ]
 
 
@@ -72,11 +68,3 @@ def _written(value: Any) -> str:
 
 def _distribution(prior: Any) -> str:
     return str(library("pymc.printing").str_for_dist(prior)).rpartition("~ ")[2]
-
-
-def _versions() -> str:
-    versions = [f"bayes_lrpe {__version__}", f"Python {platform.python_version()}"]
-    for name in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            versions.append(f"{name} {metadata.version(name)}")
-    return ", ".join(versions)

@@ -8,7 +8,8 @@ from numba import njit
 from scipy.linalg import expm
 
 from bayes_lrpe.arrays import Array, square_root
-from bayes_lrpe.simulation.model import Integrator, Model, add_product, copy_rows, drive, fill_rows
+from bayes_lrpe.simulation.lanes import filled, store
+from bayes_lrpe.simulation.model import Integrator, Model, add_dot, compiled, drive, inlined, load
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +119,16 @@ def _powers(matrix: Array, exponents: Array, start: Array) -> Array:
     return out
 
 
-@njit(inline="always")
+@inlined
 def _step(coefficients: tuple[Array, Array], state: Array, normals: Array, work: Array) -> None:
     propagator, amplitude = coefficients
-    fill_rows(work, 0, len(state), 0.0)
-    add_product(work, 0, propagator, state, 0)
-    add_product(work, 0, amplitude, normals, 0)
-    copy_rows(state, 0, work, 0, len(state))
+    zero = filled(load(state, 0), 0.0)
+    for i in range(len(state)):
+        store(work, i, add_dot(add_dot(zero, propagator, i, state, 0), amplitude, i, normals, 0))
+    for i in range(len(state)):
+        store(state, i, load(work, i))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def _kernel(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
     drive(_step, coefficients, job)

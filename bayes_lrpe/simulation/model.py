@@ -1,7 +1,7 @@
 """The one interface behind which every reduced model is simulated, and the loop that they share.
 
 A state has shape (block, variable, LANES): replicas are innermost and contiguous, so each line of a step is
-a vector loop. The noise of a block is a function of (key, block, step) alone. Results therefore do not
+vector arithmetic. The noise of a block is a function of (key, block, step) alone. Results therefore do not
 depend on threads or workers, and two runs with one key are paired paths.
 
 Simulations use standardised units: variables are of order one, and time is counted in samples.
@@ -17,9 +17,14 @@ import numpy as np
 from numba import njit
 
 from bayes_lrpe.arrays import Array
+from bayes_lrpe.simulation.lanes import aligned_empty, filled, loader, store
 from bayes_lrpe.simulation.random import fill_normals, substream
 
 LANES = 64
+load = loader(LANES)
+inlined = njit(forceinline=True, _nrt=False)
+compiled = njit(cache=True, nogil=True, _nrt=False)
+"""For kernels, which allocate nothing. With numba's reference counts they would run at half the speed."""
 
 
 class Schedule(NamedTuple):
@@ -69,11 +74,7 @@ def cast_all(arrays: Iterable[Any], dtype: type) -> tuple[Array, ...]:
 
 
 def _aligned(shape: tuple[int, ...], dtype: type) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 64, np.uint8)
-    offset = -buffer.ctypes.data % 64
-    return buffer[offset : offset + size].view(dtype).reshape(shape)
+    return aligned_empty(prod(shape), np.dtype(dtype)).reshape(shape)
 
 
 class Model(ABC):
@@ -112,35 +113,17 @@ def drive(step: Callable[..., None], coefficients: tuple[Any, ...], job: tuple[A
                 fill_normals(flat_normals, block_key, first_step + done)
                 step(coefficients, current, normals, work)
                 done += 1
-            slot, weight = slots[event], out.dtype.type(weights[event])
+            sums = out[block, slots[event]]
             for i in range(len(rows)):
-                row = rows[i]
-                for lane in range(LANES):
-                    out[block, slot, i, lane] += weight * current[row, lane]
+                store(sums, i, load(sums, i) + weights[event] * load(current, rows[i]))
 
 
-@njit(inline="always")
-def add_product(out: Array, out_row: int, matrix: Array, source: Array, source_row: int) -> None:
-    """Add `matrix` times the rows of `source` from `source_row` to the rows of `out` from `out_row`."""
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            entry = matrix[i, j]
-            if entry != 0:
-                for lane in range(LANES):
-                    out[out_row + i, lane] += entry * source[source_row + j, lane]
+@inlined
+def add_dot(total: Any, matrix: Array, i: int, source: Array, first_row: int) -> Any:
+    """Return the lanes `total`, plus row `i` of `matrix` times the rows of `source` from `first_row`.
 
-
-@njit(inline="always")
-def copy_rows(out: Array, out_row: int, source: Array, source_row: int, count: int) -> None:
-    """Copy `count` rows."""
-    for i in range(count):
-        for lane in range(LANES):
-            out[out_row + i, lane] = source[source_row + i, lane]
-
-
-@njit(inline="always")
-def fill_rows(out: Array, out_row: int, count: int, value: float) -> None:
-    """Set `count` rows to one value."""
-    for i in range(count):
-        for lane in range(LANES):
-            out[out_row + i, lane] = value
+    The products have the precision of `total`, even where `source` holds single-precision normals.
+    """
+    for j in range(matrix.shape[1]):
+        total = total + filled(total, matrix[i, j]) * load(source, first_row + j)
+    return total

@@ -5,23 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from bayes_lrpe.arrays import Array, square_root
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.hermite import CUT, HermiteDensity
 from bayes_lrpe.equilibrium.maximum_entropy import WALL, PolynomialDensity
+from bayes_lrpe.simulation.lanes import filled, positive_part, root, store
 from bayes_lrpe.simulation.linear import LinearModel, transition
-from bayes_lrpe.simulation.model import (
-    LANES,
-    Integrator,
-    Model,
-    add_product,
-    cast_all,
-    copy_rows,
-    drive,
-    fill_rows,
-)
+from bayes_lrpe.simulation.model import Integrator, Model, add_dot, cast_all, compiled, drive, inlined, load
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +49,7 @@ class LangevinModel(Model):
         bath = LinearModel.stationary(self.damping, self.velocity_variance)
         decay, spread = transition(bath.damping, bath.noise, step)
         impulse = (np.eye(size) + decay) @ self.velocity_variance * self.speed * (step / 2)
-        matrices = (np.diag(self.speed) * (step / 2), decay, impulse, square_root(spread))
+        matrices = (self.speed * (step / 2), decay, impulse, square_root(spread))
         coefficients = (_field(self.density, dtype), *cast_all(matrices, dtype))
         return Integrator(_langevin, coefficients, size, _work_rows(self.density), dtype)
 
@@ -92,8 +83,8 @@ def _largest(matrix: Array) -> float:
 
 
 def _work_rows(density: Density) -> int:
-    """The gradient, one scalar and the monomials for `_gradient`, then one spare vector."""
-    return 2 * len(density.monomials.rows) + 1 + len(density.monomials)
+    """The gradient and the monomials for `_gradient`, then one spare vector."""
+    return 2 * len(density.monomials.rows) + len(density.monomials)
 
 
 def _field(density: Density, dtype: type) -> tuple[Any, ...]:
@@ -115,70 +106,66 @@ def _field(density: Density, dtype: type) -> tuple[Any, ...]:
     return (np.ascontiguousarray(monomials.recipe[:used]), *tables, isinstance(density, HermiteDensity))
 
 
-@njit(inline="always")
+@inlined
 def _gradient(field: tuple[Any, ...], state: Array, work: Array) -> None:
-    """Write ∇log ρ at the state's leading rows to the leading rows of `work`."""
+    """Write ∇log ρ at the state's leading rows to the leading rows of `work`, and the monomials after it."""
     recipe, table, gaussian, constants, is_series = field
-    size = len(gaussian)
-    terms = size + 1
-    fill_rows(work, 0, terms, 0.0)
-    fill_rows(work, terms, 1, 1.0)
+    size, level, strength = len(gaussian), constants[0], constants[1]
+    zero = filled(load(state, 0), 0.0)
+    store(work, size, zero + 1.0)
     for term in range(1, len(recipe)):
-        parent, variable = terms + recipe[term, 0], recipe[term, 1]
-        for lane in range(LANES):
-            work[terms + term, lane] = work[parent, lane] * state[variable, lane]
-    add_product(work, 0, table, work, terms)
-    level, strength, zero = constants[0], constants[1], work.dtype.type(0)
+        store(work, size + term, load(work, size + recipe[term, 0]) * load(state, recipe[term, 1]))
     if is_series:
+        series = add_dot(zero, table, size, work, size)
+        floored = root(series * series + level)
         for i in range(size):
-            for lane in range(LANES):
-                work[i, lane] /= np.sqrt(work[size, lane] * work[size, lane] + level)
-        add_product(work, 0, gaussian, work, terms)
+            store(work, i, add_dot(add_dot(zero, table, i, work, size) / floored, gaussian, i, work, size))
     else:
+        square = zero
         for i in range(size):
-            for lane in range(LANES):
-                work[size, lane] += state[i, lane] * state[i, lane]
+            square = square + load(state, i) * load(state, i)
+        excess = positive_part(square - level)
         for i in range(size):
-            for lane in range(LANES):
-                excess = max(work[size, lane] - level, zero)
-                work[i, lane] -= strength * excess * excess * state[i, lane]
+            store(work, i, add_dot(zero, table, i, work, size) - strength * excess * excess * load(state, i))
 
 
-@njit(inline="always")
+@inlined
 def _langevin_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
     field, half_step, decay, impulse, amplitude = coefficients
-    size = len(decay)
+    size, zero = len(decay), filled(load(state, 0), 0.0)
     spare = len(work) - size
-    add_product(state, 0, half_step, state, size)
+    for i in range(size):
+        store(state, i, load(state, i) + half_step[i] * load(state, size + i))
     _gradient(field, state, work)
-    fill_rows(work, spare, size, 0.0)
-    add_product(work, spare, decay, state, size)
-    add_product(work, spare, impulse, work, 0)
-    add_product(work, spare, amplitude, normals, 0)
-    copy_rows(state, size, work, spare, size)
-    add_product(state, 0, half_step, state, size)
+    for i in range(size):
+        pushed = add_dot(add_dot(zero, decay, i, state, size), impulse, i, work, 0)
+        store(work, spare + i, add_dot(pushed, amplitude, i, normals, 0))
+    for i in range(size):
+        velocity = load(work, spare + i)
+        store(state, size + i, velocity)
+        store(state, i, load(state, i) + half_step[i] * velocity)
 
 
-@njit(inline="always")
+@inlined
 def _overdamped_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
     field, half_drift, amplitude = coefficients
     size = len(state)
     spare = len(work) - size
     _gradient(field, state, work)
-    add_product(state, 0, half_drift, work, 0)
-    add_product(state, 0, amplitude, normals, 0)
-    copy_rows(work, spare, state, 0, size)
-    add_product(state, 0, half_drift, work, 0)
+    for i in range(size):
+        midway = add_dot(add_dot(load(state, i), half_drift, i, work, 0), amplitude, i, normals, 0)
+        store(work, spare + i, midway)
+        store(state, i, add_dot(midway, half_drift, i, work, 0))
     _gradient(field, state, work)
-    copy_rows(state, 0, work, spare, size)
-    add_product(state, 0, half_drift, work, 0)
+    for i in range(size):
+        store(state, i, add_dot(load(work, spare + i), half_drift, i, work, 0))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@compiled
 def _langevin(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
     drive(_langevin_step, coefficients, job)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@compiled
 def _overdamped(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
     drive(_overdamped_step, coefficients, job)

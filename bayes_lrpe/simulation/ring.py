@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
+from bayes_lrpe.simulation.lanes import filled, positive_part, store
 from bayes_lrpe.simulation.linear import LinearModel
-from bayes_lrpe.simulation.model import LANES, Integrator, Model, add_product, cast_all, drive
+from bayes_lrpe.simulation.model import Integrator, Model, cast_all, compiled, drive, inlined, load
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,63 +76,76 @@ class RingModel(Model):
             ]
         )
         friction = -half * self.damping * root / root[:, None]
-        offsets = [k for k in range(sites) if np.roll(friction, -k, axis=1).diagonal().any()]
-        neighbours = (np.arange(sites)[:, None] + offsets) % sites
-        bands = np.take_along_axis(friction, neighbours, axis=1)
         regular = self.damping + 1e-12 * self.damping[0, 0] * np.eye(sites)  # dominance may be marginal
         amplitude = np.sqrt(2 * step) * np.linalg.cholesky(regular) / root[:, None]
         constants = [half * self.speed, self.radius**2, 6 * WALL]
-        arrays = cast_all((table, bands, amplitude, constants), dtype)
-        return Integrator(_kernel, (*arrays, neighbours), sites, 6 * sites, dtype)
+        matrices = _sparse(friction, dtype), _sparse(amplitude, dtype)
+        coefficients = (*cast_all((table, constants), dtype), *matrices)
+        return Integrator(_kernel, coefficients, sites, 4 * sites, dtype)
 
 
-@njit(inline="always")
-def _half_drift(coefficients: tuple[Any, ...], state: Array, work: Array) -> None:
-    """Write half a step's drift to the first 2·sites rows of `work`, using the next 2·sites."""
-    table, bands, _, constants, neighbours = coefficients
+def _sparse(matrix: Array, dtype: type) -> tuple[Array, Array, Array]:
+    """Compressed rows: where each row starts, and the column and value of each entry.
+
+    The indices are unsigned, which spares numba's test for negative ones.
+    """
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return starts.astype(np.uint64), columns.astype(np.uint64), matrix[rows, columns].astype(dtype)
+
+
+@inlined
+def _add_row(total: Any, matrix: tuple[Array, Array, Array], i: int, source: Array, first_row: int) -> Any:
+    """`add_dot` for a sparse matrix."""
+    starts, columns, values = matrix
+    for entry in range(starts[i], starts[i + 1]):
+        total = total + filled(total, values[entry]) * load(source, first_row + np.intp(columns[entry]))
+    return total
+
+
+@inlined
+def _store_slopes(table: Array, constants: Array, i: int, x: Any, p: Any, work: Array, first: int) -> None:
+    """Write one site's u to row `first + i` of `work`, and its tension ∂H/∂ξ a whole ring further on."""
+    u1, u2, u3 = table[i, 0], table[i, 1], table[i, 2]
+    c1, c2, c3 = table[i, 3], table[i, 4], table[i, 5]
+    a1, a2, a3, a4 = table[i, 6], table[i, 7], table[i, 8], table[i, 9]
+    store(work, first + i, p + x * (u1 + x * (u2 + x * u3)))
+    excess = positive_part(x * x - constants[1])
+    elastic = a1 + x * (a2 + constants[2] * excess * excess + x * (a3 + x * a4))
+    store(work, first + len(table) + i, elastic + p * (c1 + x * (c2 + x * c3)))
+
+
+@inlined
+def _half_drift(coefficients: tuple[Any, ...], i: int, work: Array, first: int) -> tuple[Any, Any]:
+    """Half a step's drift of one site's ξ and p, from what `_store_slopes` wrote."""
+    table, constants, friction, _ = coefficients
     sites = len(table)
-    velocity, tension = 2 * sites, 3 * sites
-    advance, level, strength, zero = constants[0], constants[1], constants[2], work.dtype.type(0)
-    for i in range(sites):
-        u1, u2, u3 = table[i, 0], table[i, 1], table[i, 2]
-        c1, c2, c3 = table[i, 3], table[i, 4], table[i, 5]
-        a1, a2, a3, a4 = table[i, 6], table[i, 7], table[i, 8], table[i, 9]
-        for lane in range(LANES):
-            x, p = state[i, lane], state[sites + i, lane]
-            excess = max(x * x - level, zero)
-            work[velocity + i, lane] = p + x * (u1 + x * (u2 + x * u3))
-            elastic = a1 + x * (a2 + strength * excess * excess + x * (a3 + x * a4))
-            work[tension + i, lane] = elastic + p * (c1 + x * (c2 + x * c3))
-    for i in range(sites):
-        after = i + 1 if i + 1 < sites else 0
-        before = i - 1 if i > 0 else sites - 1
-        mobility = table[i, 10]
-        for lane in range(LANES):
-            work[i, lane] = advance * (work[velocity + after, lane] - work[velocity + i, lane])
-        for lane in range(LANES):
-            work[sites + i, lane] = mobility * (work[tension + i, lane] - work[tension + before, lane])
-        for band in range(bands.shape[1]):
-            entry, source = bands[i, band], velocity + neighbours[i, band]
-            for lane in range(LANES):
-                work[sites + i, lane] += entry * work[source, lane]
+    after = i + 1 if i + 1 < sites else 0
+    before = i - 1 if i > 0 else sites - 1
+    force = table[i, 10] * (load(work, first + sites + i) - load(work, first + sites + before))
+    stretching = constants[0] * (load(work, first + after) - load(work, first + i))
+    return stretching, _add_row(force, friction, i, work, first)
 
 
-@njit(inline="always")
+@inlined
 def _step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
-    size = len(state)
-    _half_drift(coefficients, state, work)
-    add_product(state, size // 2, coefficients[2], normals, 0)
-    for i in range(size):
-        for lane in range(LANES):
-            midway = state[i, lane] + work[i, lane]
-            work[2 * size + i, lane] = midway
-            state[i, lane] = midway + work[i, lane]
-    _half_drift(coefficients, state, work)
-    for i in range(size):
-        for lane in range(LANES):
-            state[i, lane] = work[2 * size + i, lane] + work[i, lane]
+    """Three sweeps: the slopes now; half their drift, and the slopes a whole step on; half of theirs."""
+    table, constants, _, amplitude = coefficients
+    sites = len(table)
+    for i in range(sites):
+        _store_slopes(table, constants, i, load(state, i), load(state, sites + i), work, 0)
+    for i in range(sites):
+        dx, dp = _half_drift(coefficients, i, work, 0)
+        x, p = load(state, i) + dx, _add_row(load(state, sites + i) + dp, amplitude, i, normals, 0)
+        store(state, i, x)
+        store(state, sites + i, p)
+        _store_slopes(table, constants, i, x + dx, p + dp, work, 2 * sites)
+    for i in range(sites):
+        dx, dp = _half_drift(coefficients, i, work, 2 * sites)
+        store(state, i, load(state, i) + dx)
+        store(state, sites + i, load(state, sites + i) + dp)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def _kernel(coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
     drive(_step, coefficients, job)

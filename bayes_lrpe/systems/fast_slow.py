@@ -14,6 +14,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from bayes_lrpe.arguments import checked_count, checked_times
+from bayes_lrpe.arrays import square_root
 from bayes_lrpe.data import Trajectory
 from bayes_lrpe.errors import DataError, SimulationError
 from bayes_lrpe.systems.arguments import (
@@ -86,8 +87,8 @@ class FastSlow:
         x = np.empty(checked_count("n_samples", n_samples))
         rng = np.random.default_rng(root_key(random_seed, 0))
         covariance, transition = self._covariance, expm(self.dt * self._drift)
-        spread = _square_root(covariance - transition @ covariance @ transition.T)
-        state = _square_root(covariance) @ rng.normal(size=2)
+        spread = square_root(covariance - transition @ covariance @ transition.T)
+        state = square_root(covariance) @ rng.normal(size=2)
         for chunk in np.array_split(x, 1 + len(x) // 2**16):
             _iterate(state, transition, rng.normal(size=(len(chunk), 2)) @ spread.T, chunk)
         return Trajectory(x, self.dt, self.names)
@@ -198,12 +199,6 @@ def _fit_exponential(lags: np.ndarray, target: np.ndarray, variance: float | Non
     bounds = grid[best - 1], grid[best + 1]
     log_rate = minimize_scalar(lambda value: fit(value)[0], bounds=bounds, options={"xatol": 1e-12}).x
     return -np.exp(log_rate), 2 * np.exp(log_rate) * fit(log_rate)[1]
-
-
-def _square_root(covariance: np.ndarray) -> np.ndarray:
-    """Return S with S Sᵀ = `covariance`, even if rounding has left it slightly indefinite."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
 @njit(cache=True, nogil=True)

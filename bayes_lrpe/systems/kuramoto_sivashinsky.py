@@ -9,9 +9,12 @@ import numpy as np
 from numba import njit
 
 from bayes_lrpe.errors import DataError
+from bayes_lrpe.simulation.lanes import aligned_empty, loader, store
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
-from bayes_lrpe.systems.lanes import LANES, aligned_empty, load, store
+
+LANES = 32
+load = loader(LANES)
 
 
 @dataclass(frozen=True, kw_only=True)

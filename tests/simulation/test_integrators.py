@@ -1,17 +1,19 @@
+from dataclasses import replace
+
 import cloudpickle
 import numpy as np
 import pytest
-from scipy.linalg import circulant, expm
+from scipy.linalg import circulant, expm, sqrtm
 
 from bayes_lrpe.equilibrium.hermite import HermiteEmbedding
-from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
+from bayes_lrpe.equilibrium.maximum_entropy import WALL, MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.simulation.custom import CustomModel, Equations
 from bayes_lrpe.simulation.ensemble import Ensemble
 from bayes_lrpe.simulation.linear import LinearModel, transition
 from bayes_lrpe.simulation.model import Schedule
 from bayes_lrpe.simulation.potential import LangevinModel, OverdampedModel
-from bayes_lrpe.simulation.random import stream_key
+from bayes_lrpe.simulation.random import fill_normals, stream_key, substream
 from bayes_lrpe.simulation.ring import RingModel
 
 MOMENTS = np.array([1, 0, 1, 0.2, 2.6])
@@ -62,6 +64,86 @@ def test_weak_order_is_two(model, start, time, row):
     coarse, fine, finest = (np.mean(evolve(model, start, time, n, 2**21)[row] ** 2) for n in (3, 6, 24))
     # Errors in proportion 64 : 16 : 1 make this ratio 4.2; first order would make it 2.3, and third 8.1.
     assert 3.2 < (coarse - finest) / (fine - finest) < 6
+
+
+PRECISIONS = pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-7)], ids=["single", "double"]
+)
+
+
+def one_step(model, step, dtype, size):
+    """Random points, some beyond the wall; the normals of one step; and the points after it."""
+    integrator, key = model.integrator(step, dtype), stream_key(0)
+    points = np.random.default_rng(0).uniform(-2, 2, (size, 64))
+    normals = np.empty((integrator.n_normals, 64), np.float32)
+    fill_normals(normals.reshape(-1), np.uint64(substream(key, 0)), 0)
+    state = integrator.pack(points)
+    integrator.run(state, key, 0, Schedule.snapshots([1], []))
+    return points, normals.astype(float), state[0]
+
+
+def gradient(function, points):
+    shifts = 1e-5 * np.eye(len(points))[:, :, None]
+    return np.array([function(points + shift) - function(points - shift) for shift in shifts]) / 2e-5
+
+
+@PRECISIONS
+def test_the_rings_step_matches_plain_numpy(dtype, tolerance):
+    row = [1.0, -0.3, 0.1, 0, 0, 0, 0.1, -0.3]
+    doubled = {
+        name: np.concatenate([getattr(ring(), name)] * 2) for name in ("precision", "potential", "flux")
+    }
+    model, h = replace(ring(), **doubled, damping=circulant(row), radius=1.5), 0.1
+    b = model.precision[:, None]
+
+    def energy(state):
+        xi, p = np.split(state, 2)
+        powers = xi ** np.arange(1, 5)[:, None, None]
+        elastic = np.einsum("ik,kin->in", model.potential, powers) + WALL * np.maximum(xi**2 - 2.25, 0) ** 3
+        return (b * p**2 / 2 + elastic + p * np.einsum("ik,kin->in", model.flux, powers[:3])).sum(axis=0)
+
+    def drift(state):
+        tension, momentum = np.split(gradient(energy, state), 2)
+        u = momentum / b
+        force = model.speed * (tension - np.roll(tension, 1, 0)) / b - model.damping @ (b**0.5 * u) / b**0.5
+        return np.vstack([model.speed * (np.roll(u, -1, 0) - u), force])
+
+    start, normals, found = one_step(model, h, dtype, 16)
+    noise = np.vstack([0 * normals, np.sqrt(2 * h / b) * (np.linalg.cholesky(model.damping) @ normals)])
+    expected = start + h / 2 * (drift(start) + drift(start + h * drift(start) + noise)) + noise
+    np.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+@PRECISIONS
+@pytest.mark.parametrize(
+    "estimator",
+    [MaximumEntropy(Monomials.up_to((0, 1), 4), 2.0), HermiteEmbedding((0, 1), 4, floored=True)],
+    ids=["quartic", "hermite"],
+)
+def test_steps_in_two_dimensions_match_plain_numpy(estimator, dtype, tolerance):
+    rng = np.random.default_rng(1)
+    sample = [[1.0, 0.3], [0.0, 0.8]] @ (rng.uniform(-1, 1, (2, 5000)) + 0.5 * rng.standard_normal((2, 5000)))
+    density, h = estimator.fit(estimator.monomials.sums(sample) / 5000), 0.02
+    variance, damping, speed = (
+        np.array([[1.0, 0.2], [0.2, 0.7]]),
+        np.array([[1.0, 0.4], [-0.1, 0.6]]),
+        [0.9, 1.2],
+    )
+
+    def force(x):
+        return gradient(density.log_density, x)
+
+    x, normals, found = one_step(OverdampedModel(density, variance), h, dtype, 2)
+    noise = sqrtm(2 * h * variance) @ normals
+    expected = x + h / 2 * variance @ (force(x) + force(x + h * variance @ force(x) + noise)) + noise
+    np.testing.assert_allclose(found, expected, atol=tolerance)
+
+    start, normals, found = one_step(LangevinModel(density, damping, variance, np.array(speed)), h, dtype, 4)
+    (x, v), half, decay = np.split(start, 2), h / 2 * np.diag(speed), expm(-h * damping)
+    x = x + half @ v
+    kick = variance @ half @ force(x)
+    v = decay @ (v + kick) + sqrtm(variance - decay @ variance @ decay.T) @ normals + kick
+    np.testing.assert_allclose(found, np.vstack([x + half @ v, v]), atol=tolerance)
 
 
 def test_weak_trapezoidal_has_order_two_with_multiplicative_noise():

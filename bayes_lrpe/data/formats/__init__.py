@@ -17,6 +17,8 @@ def read_blocks(
     source: Any, wanted: list[Column] | None, time: Column | None, decimal: str | None
 ) -> list[Block]:
     """Read a file or an object with the reader that its content calls for. No block is empty."""
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ','; got {decimal!r}.")
     xarray = sys.modules.get("xarray")
     if isinstance(source, pd.DataFrame | pd.Series):
         label = f"pandas {type(source).__name__}"
