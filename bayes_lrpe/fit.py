@@ -32,7 +32,7 @@ def fit(
     surrogate_order: int | None = None,
     time_step: float | None = None,
     effort: float = 1.0,
-    precision: str = "single",
+    precision: str | None = None,
     executor: Any = None,
     cache: str | os.PathLike[str] | None = None,
     random_seed: int | None = None,
@@ -84,7 +84,8 @@ def fit(
     effort
         Multiplies the amount of simulation at each node.
     precision
-        "single" or "double", for the simulator's state.
+        "single" or "double", for the simulator's state. By default it is double for `Langevin`, whose paths
+        can be chaotic, and single for `Overdamped` and `Chain`. Other models always use double.
     executor
         A `concurrent.futures.Executor` or a Dask `Client` on which to run the grid. By default, threads.
     cache

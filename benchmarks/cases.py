@@ -6,7 +6,7 @@ fast–slow system, which is sampled exactly.
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -85,6 +85,9 @@ def _all_cases() -> dict[str, Case]:
         cases[f"fast–slow, 10^{power}"] = Case(partial(fast_slow, 10**power), lr.Linear(), (2.1515,), lags)
     cases["chain"] = Case(
         partial(records.ring, CHAIN, 40_000, 0.1), lr.Chain(isothermal=True), tuple(CHAIN), n_records=100
+    )
+    cases["chain, constrained"] = replace(
+        cases["chain"], dynamics=lr.Chain(isothermal=True, constrained=True)
     )
     trusting = {"model_error": "none"}
     cases["harmonic γ/ω=0.5, long, none"] = Case(

@@ -10,9 +10,10 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
+from functools import partial
 
 import pandas as pd
-from cases import CASES, records
+from cases import CASES, Case, records
 from timing import hardware
 
 import bayes_lrpe as lr
@@ -89,19 +90,25 @@ def in_each_state(part: str) -> pd.DataFrame:
 
 
 def precision() -> None:
-    """Chaotic paths part under any rounding, which redraws the simulation's noise; `effort` shrinks that."""
-    for name, effort in (("chain", 1), ("double well", 1), ("double well", 9)):
-        case = CASES[name]
-        single, double = (
-            lr.fit(case.make(1), case.dynamics, precision=p, effort=effort, random_seed=1, progressbar=False)
-            .compare()
-            .drop("tau")
-            for p in ("single", "double")
-        )
-        shift = ((single["least_squares"] - double["least_squares"]) / single["sd"]).abs().max()
+    """Single is the default of the first two. The inertial double well shows why it is not `Langevin`'s."""
+    viscous = Case(partial(records.double_well, 5.0, 100_000, 0.1), lr.Overdamped("x"), ())
+    for name, case in (
+        ("chain", CASES["chain"]),
+        ("overdamped", viscous),
+        ("inertial", CASES["double well"]),
+    ):
+        shifts = []
+        for seed in range(5):
+            single, double = (
+                lr.fit(case.make(seed), case.dynamics, precision=p, random_seed=1, progressbar=False)
+                .compare()
+                .drop("tau")
+                for p in ("single", "double")
+            )
+            shifts.append(((single["least_squares"] - double["least_squares"]) / single["sd"]).abs().max())
         print(
-            f"{name}, effort {effort}: single precision moves the estimate by {shift:.4f} standard "
-            "deviations (target < 0.1)"
+            f"{name}: over five records, single precision moves the estimate by at most {max(shifts):.4f} "
+            "standard deviations (target < 0.1, where it is the default)"
         )
 
 

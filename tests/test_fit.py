@@ -63,9 +63,10 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(quartic, threads):
 def test_single_precision_moves_the_estimate_by_a_small_part_of_its_error(quartic):
     data, fit = quartic
     single, double = (
+        lr.fit(data, QUARTIC, precision="single", random_seed=1).compare().loc["gamma"],
         fit.compare().loc["gamma"],
-        lr.fit(data, QUARTIC, precision="double", random_seed=1).compare().loc["gamma"],
     )
+    assert single["least_squares"] != double["least_squares"]
     assert abs(single["least_squares"] - double["least_squares"]) < 0.1 * single["sd"]
 
 

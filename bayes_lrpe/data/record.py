@@ -168,12 +168,19 @@ class Record:
         pieces = np.column_stack(
             [starts - first, np.minimum(ends, last) - starts, np.minimum(ends, stop) - starts]
         )
-        rows = np.moveaxis(np.asarray(self.runs), 2, 0).reshape(np.shape(self.runs)[2], -1)
-        return Chunk(
-            self._standardise(rows[list(self.sources), first:stop].astype(np.float64, order="C")),
-            pieces,
-            last - first,
-        )
+        z = np.empty((len(self.sources), stop - first))
+        for out, source, location, scale in zip(
+            z, self.sources, self.frame.location, self.frame.scale, strict=True
+        ):
+            np.subtract(self._joined[source, first:stop], location, out=out)
+            if scale != 1:
+                out /= scale
+        return Chunk(z, pieces, last - first)
+
+    @cached_property
+    def _joined(self) -> Array:
+        """Runs of one length, end to end; shape (column, time)."""
+        return np.moveaxis(np.asarray(self.runs), 2, 0).reshape(np.shape(self.runs)[2], -1)
 
     def thinned(self, n_samples: int) -> Array:
         """About `n_samples` samples spread over the whole record; shape (row, time)."""

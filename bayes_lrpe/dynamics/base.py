@@ -244,6 +244,11 @@ class Family(ABC, Generic[D]):
         """Whether `linearised` is the model itself."""
         return True
 
+    @property
+    def precision(self) -> str:
+        """The default for simulations. Single is enough where paths with the same noise stay together."""
+        return "single"
+
     @abstractmethod
     def linear(self, theta: Values, covariance: Array) -> LinearModel | None:
         """The nearest linear model whose recorded variables have this covariance, if there is one."""

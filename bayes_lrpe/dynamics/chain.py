@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,15 +44,21 @@ class Chain(Dynamics):
         How many neighbours on each side the damping couples.
     isothermal
         Whether all sites share one density, with no heat-flux terms c.
+    constrained
+        Whether the densities allow for the stretches summing to zero, so that the model has the data's
+        stretch variance. The default is the paper's method, in which n sites have 1/n less.
     """
 
     bandwidth: int = 2
     isothermal: bool = False
+    _: KW_ONLY
+    constrained: bool = False
 
     def __post_init__(self) -> None:
         store_count(self, "bandwidth", 0, 30)
-        if self.isothermal not in (True, False):
-            raise DataError(f"isothermal must be True or False, not {self.isothermal!r}.")
+        for name in ("isothermal", "constrained"):
+            if getattr(self, name) not in (True, False):
+                raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
         sites = max(
@@ -192,12 +198,27 @@ class _ChainFamily(Family[Chain]):
 
     def _coefficients(self, theta: Values, moments: Array) -> Array:
         """The coefficients of each site's density; shape (site, monomial)."""
-        added = (self.covariance(moments) - self.state_covariance(theta, moments)).diagonal().reshape(2, -1)
+        covariance = self.state_covariance(theta, moments)
+        added = (self.covariance(moments) - covariance).diagonal().reshape(2, -1)
         estimator = self._estimators[0]  # the sites differ only in the rows that they read
         sites = zip(self._by_site(moments), added.T.round(12), strict=True)
-        return np.array(
+        coefficients = np.array(
             [estimator.fit(estimator.terms.deconvolve(m, np.diag(a))).coefficients for m, a in sites]
         )
+        if self.dynamics.constrained:
+            # A recorded density is the site's own, times that of the others summing to −ξ: nearly a Gaussian.
+            compliance = self._compliance(covariance)
+            others = compliance.sum() - compliance
+            coefficients[:, _POTENTIAL[0]] += self._by_site(moments)[:, 1] / others
+            coefficients[:, _POTENTIAL[1]] -= 0.5 / others
+        return coefficients
+
+    def _compliance(self, covariance: Array) -> Array:
+        """The variance c that each stretch would have in an open chain. On the ring it has c − c²/Σc."""
+        compliance = variance = covariance.diagonal()[: self._sites]
+        for _ in range(100 if self.dynamics.constrained else 0):
+            compliance = variance + compliance**2 / compliance.sum()
+        return compliance
 
     def equilibrium(self, theta: Values, moments: Array) -> dict[str, float]:
         units = np.prod(self.frame.scale[[0, -1]] ** np.array(_SITE), axis=1)
@@ -232,7 +253,7 @@ class _ChainFamily(Family[Chain]):
         return float(self.frame.scale[-1] * self.frame.dt / self.frame.scale[0])
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
-        compliance, temperature = covariance.diagonal().reshape(2, -1)
+        compliance, temperature = self._compliance(covariance), covariance.diagonal()[self._sites :]
         identity, root = np.eye(self._sites), np.sqrt(temperature)
         stretching = self._speed * (np.roll(identity, 1, axis=1) - identity)
         force = temperature[:, None] * stretching.T / compliance

@@ -123,6 +123,10 @@ class _LangevinFamily(ParticleFamily[Langevin]):
     """The state is the positions, then the velocities."""
 
     @property
+    def precision(self) -> str:
+        return "double"  # inertia in two wells is chaotic, and would amplify the rounding
+
+    @property
     def _speed(self) -> Array:
         """Each velocity's unit, in units of its position per sample."""
         unit = self.units[1]

@@ -52,7 +52,7 @@ class Numerics:
     surrogate_order: int | None = None
     time_step: float | None = None
     effort: float = 1.0
-    precision: str = "single"
+    precision: str | None = None
 
     def __post_init__(self) -> None:
         if self.closed_form not in (True, False):
@@ -65,7 +65,7 @@ class Numerics:
         ):
             if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
                 raise DataError(f"{name} must be a positive number, not {value!r}.")
-        if self.precision not in ("single", "double"):
+        if self.precision not in (None, "single", "double"):
             raise unknown_name("precision", self.precision, ["single", "double"])
 
 
@@ -252,7 +252,7 @@ class Trainer:
             route,
             step=None if step is None else step / family.frame.dt,
             seed=self.seed,
-            precision=numerics.precision,
+            precision=numerics.precision or family.precision,
         )
 
     def _point(self, space: Space, minimum: Minimum) -> Point:

@@ -1,12 +1,14 @@
 """Many replicas of one model, advanced together from equilibrium."""
 
 import numpy as np
+from numba import njit
 
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.simulation.model import LANES, Model, Schedule
 from bayes_lrpe.simulation.random import stream_key
 
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**18
+_TILE = 32
 _LARGEST_STATE = 1e8
 
 
@@ -64,18 +66,33 @@ class Ensemble:
         substeps = round(interval / self.step)
         offsets, weights = _shutter(exposure / self.step, substeps)
         out: Array = np.empty((len(readout), n_kept or n_replicas, n_samples), self.integrator.dtype)
-        chunk = max(1, _CHUNK_VALUES // (n_replicas * len(rows)))
+        chunk = max(_TILE, _CHUNK_VALUES // (n_replicas * len(rows)))
+        gains = np.ascontiguousarray(readout[:, rows], out.dtype)
         for first in range(0, n_samples, chunk):
             slots = np.arange(min(chunk, n_samples - first))
             steps = (substeps * slots[:, None] + offsets).ravel()
             schedule = Schedule(steps, slots.repeat(len(offsets)), np.tile(weights, len(slots)), rows)
-            records = self.run(schedule)[0]
-            for column, gains in zip(out, readout[:, rows].astype(out.dtype), strict=True):
-                used = np.flatnonzero(gains)
-                values = records[:, :, used[0]] if gains.sum() == len(used) == 1 else gains @ records
-                values = values.swapaxes(1, 2).reshape(n_replicas, -1)
-                column[:, first : first + len(slots)] = values[: len(column)]
+            _read_out(self.run(schedule)[0], gains, out, first)
         return out
+
+
+@njit(cache=True, nogil=True)
+def _read_out(records: Array, gains: Array, out: Array, first: int) -> None:
+    """Write `gains` · `records` (block, time, row, lane) to `out` (column, replica, time), from time `first`.
+
+    It transposes a few times at once, so that what it reads stays in the fastest cache.
+    """
+    for column in range(len(gains)):
+        used = np.flatnonzero(gains[column])
+        for block in range(-(-out.shape[1] // LANES)):
+            for start in range(0, records.shape[1], _TILE):
+                tile = records[block, start : start + _TILE]
+                for lane in range(min(LANES, out.shape[1] - block * LANES)):
+                    target = out[column, block * LANES + lane, first + start :]
+                    for k, row in enumerate(used):
+                        gain = gains[column, row]
+                        for t in range(len(tile)):
+                            target[t] = gain * tile[t, row, lane] + (target[t] if k else 0)
 
 
 def _shutter(length: float, substeps: int) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import records
 from records import assert_recovers
 
 import bayes_lrpe as lr
+from bayes_lrpe.simulation.ensemble import Ensemble
 
 NOISY = lr.Measurement(noise=True)
 
@@ -166,6 +167,29 @@ def test_chain(gamma, model):
     )
     assert_recovers(fit, gamma=gamma)
     assert fit.equilibrium.iloc[0] == pytest.approx(0.025, rel=0.06)
+
+
+def test_a_constrained_chain_is_unbiased_on_a_long_record():
+    gamma = [1.0, -0.25, -0.08]
+    model = lr.Chain(isothermal=True, constrained=True)
+    fit = lr.fit(records.ring(gamma, 400_000, 0.1, 0, sites=6), model, random_seed=1)
+    assert_recovers(fit, gamma=gamma)
+    assert fit.equilibrium["a2"] == pytest.approx(0.15, rel=0.02)  # the paper's method gives 0.18
+
+
+def test_a_constrained_chain_has_the_stretches_of_unequal_sites():
+    data = lr.systems.LennardJonesChain(n_particles=60, temperature_amplitude=0.15).simulate(
+        100_000, random_seed=1
+    )
+    measured, recorded = (
+        lr.measure_response(data, lr.Chain(constrained=True)),
+        np.vstack(data.segments)[:, :6],
+    )
+    model = measured.family.model({"gamma": np.array([0.05, 0, 0])}, measured.moments)
+    simulated = Ensemble(model, 1.0, 1024, (0,)).record(np.eye(6, 12), 200, 50, 0.0).reshape(6, -1)
+    simulated = simulated * measured.family.frame.scale[0]
+    np.testing.assert_allclose(simulated.var(axis=1), recorded.var(axis=0), rtol=0.03)
+    np.testing.assert_allclose(simulated.mean(axis=1), recorded.mean(axis=0), atol=0.03 * recorded.std())
 
 
 def test_chain_with_detector_noise():
