@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from timing import best_times, first_call_times, hardware, print_ratio, vector_instructions
 
 import bayes_lrpe as lr
@@ -71,13 +72,13 @@ def jax_stepper(model, step, n_replicas, n_steps, generator):
 def against_jax(measured, response, point):
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
-    model, step, total = measured.family.model(point.theta, point.moments), response.step, 2**20
+    model, step, total = measured.family.model(point.theta, point.moments), response.step, 2**21
     ensemble = Ensemble(model, step, 4096, (0,))
     work = {"ours": partial(ensemble.run, Schedule.snapshots([total // 4096], []))}
     for generator in ("threefry2x32", "rbg"):
         for batch in (64, 256, 1024, 4096):
             work[generator, batch] = jax_stepper(model, step, batch, total // batch, generator)
-    times = {name: 1e9 * seconds / (10 * total) for name, seconds in best_times(work, repeats=3).items()}
+    times = {name: 1e9 * seconds / (10 * total) for name, seconds in best_times(work, repeats=10).items()}
     os.sched_setaffinity(0, cores)
     ours, best = times.pop("ours"), min(times, key=times.get)
     theirs = np.array(work["threefry2x32", 4096]())
@@ -124,7 +125,8 @@ def against_correlations(measured, response, point):
 
 def two_threads(measured, response, point):
     response, points = replace(response, n_windows=32768), [point] * 16
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
+    limit = threadpool_limits(1, "blas")  # as `fit` does: BLAS's own threads would spin on the second core
+    with limit, ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
         work = {n: partial(response.map, points, Runner(pool)) for n, pool in ((1, one), (2, two))}
         times = best_times(work, repeats=3, clock=time.perf_counter)
     print_ratio("Two threads against one", times[1] / times[2], 1.7)

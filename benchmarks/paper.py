@@ -27,6 +27,11 @@ VARIANTS = {
     "low_friction": ("lj_chain_isothermal", {"friction": 0.25}),
     "high_friction_cold": ("lj_chain_isothermal", {"friction": 1.0, "temperature": 0.15}),
     "hot": ("lj_chain", {"friction": 0.75, "temperature": 0.35}),
+    "lowest_friction": ("lj_chain_isothermal", {"friction": 0.1}),
+    "highest_friction": ("lj_chain", {"friction": 2.0}),
+    "hottest": ("lj_chain_isothermal", {"temperature": 0.5}),
+    "cold": ("lj_chain", {"friction": 0.3, "temperature": 0.1, "temperature_amplitude": 0.02}),
+    "cold_steep": ("lj_chain", {"friction": 0.3, "temperature": 0.1}),
 }
 
 

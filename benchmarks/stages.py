@@ -53,7 +53,7 @@ def timed_stages() -> list[dict[str, float]]:
 
     watch(pipeline, "measure", "measured response")
     watch(training.Trainer, "train", "search, covariance and grid")
-    watch(sampling, "_log_density", "PyMC graph")
+    watch(sampling, "compiled_density", "PyMC graph")
     watch(sampling, "_with_nutpie", "NUTS")
     results = []
     for _ in range(2):

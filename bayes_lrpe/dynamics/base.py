@@ -166,6 +166,9 @@ class Family(ABC, Generic[D]):
                     "longer."
                 )
 
+    def refuse_inconsistent(self, record: Record) -> None:
+        """Raise `DataError` if the columns plainly are not what the model takes them for."""
+
     # The equilibrium.
 
     def moment_sums(self, z: Array) -> Array:

@@ -12,6 +12,7 @@ from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen, unused_name
 from bayes_lrpe.dynamics.guessing import oscillations
+from bayes_lrpe.dynamics.kinematics import refuse_mismatch
 from bayes_lrpe.dynamics.linear import LinearFamily
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.modes import ModesFamily
@@ -175,6 +176,10 @@ class _PhaseSpaceFamily(_LangevinFamily):
 
     def conjugate(self, row: int) -> Conjugate:
         return self.estimator if row < self.dimension else ScoreMatching(self._velocity_rows.rows)
+
+    def refuse_inconsistent(self, record: Record) -> None:
+        for row in range(self.dimension):
+            refuse_mismatch(record, row, self.dimension + row)
 
     def covariance(self, moments: Array) -> Array:
         return _side_by_side(super().covariance(moments), self._measured_variance(moments))

@@ -1,15 +1,13 @@
 """NUTS on the PyMC model.
 
-By default the model's log density and gradient are compiled by PyTensor's numba backend, with every number
-as an argument, and sampled by nutpie. That code is the same for all fits with default priors, so it is
-compiled once per machine. `pm.sample` takes over when the user passes an option that only it knows.
+By default nutpie samples the model's compiled log density. `pm.sample` takes over when the user passes an
+option that only it knows.
 """
 
 import inspect
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -20,6 +18,7 @@ from bayes_lrpe.arguments import checked_count, checked_number
 from bayes_lrpe.arrays import Array
 from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import convergence, groups_of, library, quiet
+from bayes_lrpe.inference.density import compiled_density
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior
 from bayes_lrpe.progress import stage
@@ -44,8 +43,6 @@ _STATS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
-_compiled: dict[bool, tuple[Callable[..., Any], list[str]]] = {}
-_compiling = Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +85,7 @@ def sample(
     if options.keys() - _DEFAULTS.keys():
         return _with_pymc(posterior, options, seed, progressbar)
     with stage("Compiling the model", progressbar):
-        density = _log_density(posterior)
+        density = compiled_density(posterior)
     for settings in ({}, *_RETRIES):
         with stage("Sampling", progressbar):
             draws = _with_nutpie(posterior, density, {**_DEFAULTS, **settings, **options}, seed)
@@ -104,52 +101,6 @@ def _has_converged(draws: Draws, posterior: Posterior) -> bool:
         np.concatenate(values + [draws.tau[..., None]] * posterior.likelihood.has_discrepancy, axis=2)
     )
     return bool(r_hat.max() <= R_HAT_LIMIT and ess.min() >= ESS_LIMIT and not draws.stats["diverging"].any())
-
-
-def _log_density(posterior: Posterior) -> Callable[[Array, Array, Array], Any]:
-    """(w, shift, matrix) → the log density and its gradient in w, at free variables shift + matrix · w."""
-    key = posterior.likelihood.has_discrepancy
-    with _compiling:
-        if not posterior.is_standard:
-            function, names = _compile(posterior.model())
-        elif key in _compiled:
-            function, names = _compiled[key]
-        else:
-            function, names = _compiled[key] = _compile(posterior.model())
-    arrays = posterior.arrays()
-    arguments = [np.array(arrays[name], order="C") for name in names]
-    size = posterior.training.space.size + key
-    with quiet(), np.errstate(all="ignore"):
-        function(np.zeros(size), np.zeros(size), np.eye(size), *arguments)
-    return lambda w, shift, matrix: function(w, shift, matrix, *arguments)
-
-
-def _compile(model: Any) -> tuple[Callable[..., Any], list[str]]:
-    pm, pt, pytensor = library("pymc"), library("pytensor.tensor"), library("pytensor")
-    w, shift, matrix = pt.dvector("w"), pt.dvector("shift"), pt.dmatrix("matrix")
-    free = shift + pt.dot(matrix, w)
-    position, *tau = model.value_vars
-    replacements, log_jacobian = {position: free}, 0.0
-    if tau and "tau_prior" in model.named_vars:
-        replacements = {position: free[:-1], tau[0]: free[-1]}
-    elif tau:  # log τ has a long tail on one side and a cliff on the other; a softplus is even on both
-        log_softplus = pt.log(pt.softplus(w[-1]))
-        replacements = {position: free[:-1], tau[0]: shift[-1] + log_softplus}
-        log_jacobian = -pt.softplus(-w[-1]) - log_softplus
-    inputs = {variable.name: variable.type(variable.name) for variable in model.data_vars}
-    replacements |= {variable: inputs[variable.name] for variable in model.data_vars}
-    replacements[model.dim_lengths["coordinate"]] = replacements[position].shape[0]
-    replacements[model.dim_lengths["statistic"]] = inputs["measured"].shape[0]
-    with quiet():
-        logp = pm.pytensorf.rewrite_pregrad(
-            library("pytensor.graph.replace").graph_replace(model.logp(), replacements, strict=False)
-        )
-        logp += log_jacobian
-        outputs = [logp, pytensor.grad(logp, w)]
-        function = pm.pytensorf.compile(
-            [w, shift, matrix, *inputs.values()], outputs, mode="NUMBA", on_unused_input="ignore"
-        )
-    return function.vm.jit_fn, list(inputs)
 
 
 def _laplace(posterior: Posterior) -> tuple[Array, Array]:

@@ -172,6 +172,7 @@ def measure(
     rows = [family.recorded.index(name) for name in choices.shapes(family)] or [0]
     correlation_time = max(correlations[row].time for row in rows)
     outlier = largest_outlier(record, family.n_recorded)
+    family.refuse_inconsistent(record)
     try:
         family.refuse_unresolved(correlations)
         refuse_short(record, max(correlations[row].least_time for row in rows))

@@ -1,0 +1,41 @@
+"""Whether a recorded velocity is the rate of change of its position, in the same units."""
+
+import numpy as np
+
+from bayes_lrpe.data.record import Record
+from bayes_lrpe.errors import DataError
+
+_SAMPLES = 2**16
+_TOLERANCE = 1.25
+
+
+def refuse_mismatch(record: Record, position: int, velocity: int) -> None:
+    """Raise `DataError` if the two rows are swapped, or if dx/dt is a multiple of v other than one.
+
+    Where the sampling is too coarse or too noisy to tell, nothing is refused.
+    """
+    x, v = (record.frame.names[row] for row in (position, velocity))
+    forward, backward = _ratio(record, position, velocity), _ratio(record, velocity, position)
+    if forward is not None and 1 / _TOLERANCE < forward < _TOLERANCE:
+        return
+    if backward is not None and 1 / _TOLERANCE < backward < _TOLERANCE:
+        raise DataError(f"Column {x!r} is the rate of change of {v!r}. Swap position and velocity.")
+    if forward is not None:
+        raise DataError(
+            f"Column {x!r} changes at {forward:.3g} times its velocity {v!r}, so their units do not agree "
+            f"with dt = {record.frame.dt:g}. Correct dt, which must be a time and not a number of steps, or "
+            f"multiply {v!r} by that factor, as for a momentum. Or leave out the velocity."
+        )
+
+
+def _ratio(record: Record, row: int, rate: int) -> float | None:
+    """The factor from one row to another's rate of change, if the first is smooth and nearly explains it."""
+    frame, sums = record.frame, np.zeros((3, 3))
+    for z, pieces, _ in record.chunks(0, min(record.n_samples, _SAMPLES), 1):
+        middle = (z[rate, 1:] + z[rate, :-1]) / 2 + frame.location[rate] / frame.scale[rate]
+        terms = np.delete([np.diff(z[row]), middle, np.diff(z[rate])], pieces[1:, 0] - 1, axis=1)
+        sums += terms @ terms.T
+    smooth = sums[2, 2] < 0.4 * sums[1, 1]  # the trapezoidal rule is then good to a few per cent
+    if not (smooth and sums[0, 1] ** 2 > 0.8 * sums[0, 0] * sums[1, 1]):
+        return None
+    return float(sums[0, 1] / sums[1, 1] * frame.scale[row] / (frame.scale[rate] * frame.dt))
