@@ -24,7 +24,7 @@ LANES = 64
 load = loader(LANES)
 inlined = njit(forceinline=True, _nrt=False)
 compiled = njit(cache=True, nogil=True, _nrt=False)
-"""For kernels, which allocate nothing. With numba's reference counts they would run at half the speed."""
+"""For kernels, which allocate nothing. numba's reference counts can cost more than a small model's step."""
 
 
 class Schedule(NamedTuple):
