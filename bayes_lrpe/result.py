@@ -39,7 +39,8 @@ class Fit:
     def __repr__(self) -> str:
         failed = self.checks.index[~self.checks["passed"]]
         verdict = f"Failed checks: {', '.join(failed)}" if len(failed) else "All checks passed."
-        return f"Fit of {type(self._specification.dynamics).__name__}\n{self.compare()}\n{verdict}"
+        table = self.compare().to_string()  # pandas would hide the middle columns, which are the posterior
+        return f"Fit of {type(self._specification.dynamics).__name__}\n{table}\n{verdict}"
 
     @cached_property
     def idata(self) -> Any:

@@ -17,7 +17,7 @@ def main(n_samples: int = 1_000_000) -> lr.Fit:
         system = lr.systems.FastSlow(epsilon=epsilon)
         fit = lr.fit(system.simulate(n_samples, random_seed=1), lr.Linear(), lags=LAGS, random_seed=1)
         reductions = system.reductions(LAGS)
-        print(f"\nε = {epsilon}\n{reductions.round(4)}\n{fit.compare().round(4)}")
+        print(f"\nε = {epsilon}\n{reductions.round(4)}\n{fit.compare().round(4).to_string()}")
 
         truth = system.autocovariance(times)
         for name, (b, sigma_squared, _) in reductions.iterrows():

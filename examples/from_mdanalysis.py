@@ -51,7 +51,7 @@ def main() -> None:
     universe = mda.Universe(*options.files) if options.files else two_atoms()
     data = distance(universe, options.first, options.second)
     print(data)
-    print(lr.fit(data, lr.Overdamped("distance"), random_seed=1).compare())
+    print(lr.fit(data, lr.Overdamped("distance"), random_seed=1))
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def main(n_samples: int = 5_000_000) -> lr.Fit:
     system = lr.systems.KuramotoSivashinsky(n_modes=6)
     data = system.simulate(n_samples, random_seed=1)
     fit = lr.fit(data, MODEL, lags=TIMES[:20], conjugate="hermite", conjugate_columns=RESOLVED, random_seed=1)
-    print(fit.equilibrium.filter(like="velocity"), fit.compare().round(4), sep="\n")
+    print(fit.equilibrium.filter(like="velocity"), fit.compare().round(4).to_string(), sep="\n")
 
     truth = system.full_response(FORCING, TIMES, observables=U1, random_seed=2)["mean"].values
     predicted = fit.predict_response(FORCING, TIMES)

@@ -39,7 +39,7 @@ def main(isothermal: bool = False, n_samples: int = 5_000_000) -> lr.Fit:
     system = lr.systems.LennardJonesChain(temperature_amplitude=0.0 if isothermal else 0.05)
     data = system.simulate(n_samples, random_seed=1)
     fit = lr.fit(data, lr.Chain(isothermal=isothermal), lags=TIMES[:20], random_seed=1)
-    print(fit.equilibrium.iloc[:8].round(4), fit.compare().round(4), sep="\n")
+    print(fit.equilibrium.iloc[:8].round(4), fit.compare().round(4).to_string(), sep="\n")
 
     predicted = fit.predict_response(FORCING, TIMES, observables=["p1", "p2"])
     truth = system.full_response(FORCING, TIMES, observables=["p1", "p2"], random_seed=2)

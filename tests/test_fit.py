@@ -181,3 +181,8 @@ def test_bad_input_is_refused_before_any_simulation(case, monkeypatch):
 
 def test_every_keyword_of_fit_is_known_to_the_specification():
     assert set(inspect.signature(lr.fit).parameters) == {*KEYWORDS, "data", "dynamics", "sample_kwargs"}
+
+
+def test_printing_a_fit_shows_every_column_on_a_narrow_terminal(oscillator_fit):
+    with pd.option_context("display.width", 40, "display.max_columns", 3):
+        assert repr(oscillator_fit).splitlines()[1].split() == list(oscillator_fit.compare().columns)
