@@ -67,6 +67,10 @@ class Chunk(NamedTuple):
     pieces: Array
     own: int
 
+    def within_runs(self, neighbours: Array) -> Array:
+        """Keep the values, one per pair of neighbouring samples (row, pair), that do not span two runs."""
+        return np.delete(neighbours, self.pieces[1:, 0] - 1, axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Record:

@@ -31,9 +31,10 @@ def refuse_mismatch(record: Record, position: int, velocity: int) -> None:
 def _ratio(record: Record, row: int, rate: int) -> float | None:
     """The factor from one row to another's rate of change, if the first is smooth and nearly explains it."""
     frame, sums = record.frame, np.zeros((3, 3))
-    for z, pieces, _ in record.chunks(0, min(record.n_samples, _SAMPLES), 1):
+    for chunk in record.chunks(0, min(record.n_samples, _SAMPLES), 1):
+        z = chunk.z
         middle = (z[rate, 1:] + z[rate, :-1]) / 2 + frame.location[rate] / frame.scale[rate]
-        terms = np.delete([np.diff(z[row]), middle, np.diff(z[rate])], pieces[1:, 0] - 1, axis=1)
+        terms = chunk.within_runs(np.array([np.diff(z[row]), middle, np.diff(z[rate])]))
         sums += terms @ terms.T
     smooth = sums[2, 2] < 0.4 * sums[1, 1]  # the trapezoidal rule is then good to a few per cent
     if not (smooth and sums[0, 1] ** 2 > 0.8 * sums[0, 0] * sums[1, 1]):

@@ -14,7 +14,7 @@ _QUANTILE_SAMPLES = 200_000
 
 def _steps(chunk: Chunk) -> Array:
     """Differences between neighbouring samples of one run."""
-    return np.delete(np.diff(chunk.z, axis=1), chunk.pieces[1:, 0] - 1, axis=1)
+    return chunk.within_runs(np.diff(chunk.z, axis=1))
 
 
 def largest_outlier(record: Record, n_rows: int) -> tuple[float, str]:
