@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from bayes_lrpe import systems
     from bayes_lrpe.data import Trajectory, read_trajectory
     from bayes_lrpe.dynamics import SDE, Chain, Langevin, Linear, Measurement, Overdamped
-    from bayes_lrpe.errors import DataError, FitWarning
     from bayes_lrpe.fit import fit
     from bayes_lrpe.response.measured import measure_response
     from bayes_lrpe.result import Fit
-    from bayes_lrpe.storage import load
+    from bayes_lrpe.storage.netcdf import load
+    from bayes_lrpe.support.errors import DataError, FitWarning
 
 __version__ = "0.1.0"
 
@@ -38,9 +38,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Trajectory", "read_trajectory"], "data"),
     **dict.fromkeys(["SDE", "Chain", "Langevin", "Linear", "Measurement", "Overdamped"], "dynamics"),
-    **dict.fromkeys(["DataError", "FitWarning"], "errors"),
+    **dict.fromkeys(["DataError", "FitWarning"], "support.errors"),
     "fit": "fit",
-    "load": "storage",
+    "load": "storage.netcdf",
     "measure_response": "response.measured",
     "Fit": "result",
 }

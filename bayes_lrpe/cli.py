@@ -10,7 +10,7 @@ from typing import Any
 
 from bayes_lrpe.commands.options import build_parser
 from bayes_lrpe.commands.terminal import say, warn
-from bayes_lrpe.errors import DataError, FitWarning
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 _KEYWORD = re.compile(r"\b(dt|time|columns|block|decimal|potential|noise|model_error)=|[Pp]ass dt\b")
 

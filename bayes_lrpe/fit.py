@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics import Dynamics, Measurement
-from bayes_lrpe.pipeline import run_stages
+from bayes_lrpe.inference.pipeline import run_stages
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.result import Fit
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.support.arrays import Array
 
 
 def fit(

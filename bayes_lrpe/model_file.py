@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from bayes_lrpe import systems
-from bayes_lrpe.arguments import checked_count
 from bayes_lrpe.dynamics import SDE
-from bayes_lrpe.errors import DataError, unknown_name
-from bayes_lrpe.settings.kinds import COLUMN, COLUMNS, NUMBER, TEXT, WHOLE, Kind, Table, checked
-from bayes_lrpe.settings.prediction import PREDICTION, Prediction
-from bayes_lrpe.settings.tables import (
+from bayes_lrpe.inference.specification import Specification
+from bayes_lrpe.storage.kinds import COLUMN, COLUMNS, NUMBER, TEXT, WHOLE, Kind, Table, checked
+from bayes_lrpe.storage.prediction import PREDICTION, Prediction
+from bayes_lrpe.storage.tables import (
     FIT,
     MEASUREMENT,
     SAMPLER,
@@ -24,7 +23,8 @@ from bayes_lrpe.settings.tables import (
     constructor_arguments,
     read_specification,
 )
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.support.arguments import checked_count
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 __all__ = ["ModelFile", "read_model_file"]
 

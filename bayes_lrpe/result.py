@@ -12,19 +12,19 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayes_lrpe.calibration import calibrate
-from bayes_lrpe.errors import FitWarning
+from bayes_lrpe.inference.calibration import calibrate
 from bayes_lrpe.inference.checks import failures, run_checks
 from bayes_lrpe.inference.compat import inference_data
 from bayes_lrpe.inference.groups import arviz_groups
 from bayes_lrpe.inference.model import Posterior
-from bayes_lrpe.inference.prediction import predict
 from bayes_lrpe.inference.priors import check_priors
 from bayes_lrpe.inference.sampling import Draws, sample
+from bayes_lrpe.inference.specification import Specification, resolved_seed
 from bayes_lrpe.inference.summary import comparison
+from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.specification import Specification, resolved_seed
+from bayes_lrpe.support.errors import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -204,7 +204,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, which `load` and ArviZ both open."""
-        from bayes_lrpe.storage import write_fit
+        from bayes_lrpe.storage.netcdf import write_fit
 
         write_fit(path, self._specification, self._posterior, self._draws, self.idata)
 

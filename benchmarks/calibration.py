@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from scipy import linalg, optimize, stats
 
 import bayes_lrpe as lr
-from bayes_lrpe.calibration import METHODS, coverage_table, outcome
+from bayes_lrpe.inference.calibration import METHODS, coverage_table, outcome
 
 EFFICIENCY_CASES = {"harmonic γ/ω=0.5, long": 1.35, "harmonic γ/ω=0.5, long, none": 1.15}
 

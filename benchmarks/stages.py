@@ -33,8 +33,7 @@ def cpu() -> float:
 def timed_stages() -> list[dict[str, float]]:
     """Two fits of a quartic oscillator with 10⁵ samples, through the simulator grid."""
     data, spent, start = records.anharmonic(1, 1, n=100_000), Counter(), cpu()
-    from bayes_lrpe import pipeline
-    from bayes_lrpe.inference import compat, sampling, training
+    from bayes_lrpe.inference import compat, pipeline, sampling, training
     from bayes_lrpe.surrogate import grid
 
     compat.library("pymc"), compat.library("nutpie"), grid.load_chaospy()

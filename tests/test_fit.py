@@ -9,8 +9,8 @@ import records
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference import density
+from bayes_lrpe.inference.specification import KEYWORDS
 from bayes_lrpe.response import modelled
-from bayes_lrpe.specification import KEYWORDS
 
 QUARTIC = lr.Langevin("x", "v", "quartic")
 PATH = records.harmonic_path(n=5000)

@@ -4,10 +4,9 @@ from pathlib import Path
 import bayes_lrpe as lr
 
 FLOW = [
-    *("errors", "arrays", "arguments", "files", "progress", "versions"),
-    *("data", "equilibrium", "simulation", "systems", "dynamics"),
-    *("response", "surrogate", "inference", "specification", "pipeline", "calibration", "report", "settings"),
-    *("saved", "result", "storage", "fit", "model_file", "commands", "cli", "__main__"),
+    *("support", "data", "equilibrium", "simulation", "systems", "dynamics", "response", "surrogate"),
+    *("inference", "prediction", "report", "storage", "result", "fit", "model_file", "commands", "cli"),
+    "__main__",
 ]
 
 
@@ -24,4 +23,4 @@ def test_imports_follow_the_flow():
                 target = node.module.split(".")[1]
                 if FLOW.index(target) > FLOW.index(part):
                     backwards.add((part, target))
-    assert backwards == {("result", "storage")}
+    assert backwards == {("storage", "result")}

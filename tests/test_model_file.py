@@ -9,10 +9,10 @@ import pytest
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import library
 from bayes_lrpe.inference.priors import log_density
+from bayes_lrpe.inference.specification import KEYWORDS
 from bayes_lrpe.model_file import read_model_file
-from bayes_lrpe.settings.priors import prior_table, read_prior
-from bayes_lrpe.settings.tables import FIT, read_specification, specification_tables
-from bayes_lrpe.specification import KEYWORDS
+from bayes_lrpe.storage.priors import prior_table, read_prior
+from bayes_lrpe.storage.tables import FIT, read_specification, specification_tables
 
 MODELS = Path(__file__).parents[1] / "models"
 LINEAR = '[dynamics]\nname = "Linear"\n'

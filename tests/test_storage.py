@@ -13,14 +13,14 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import bayes_lrpe as lr
-from bayes_lrpe.files import atomic_path
 from bayes_lrpe.inference.compat import groups_of, library
+from bayes_lrpe.support.files import atomic_path
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.nc"))
 FEW = {"draws": 40, "tune": 60, "chains": 2, "random_seed": 3, "progressbar": False}
 
 # So few draws fail the sampler's checks.
-pytestmark = pytest.mark.filterwarnings("ignore:Check .* failed:bayes_lrpe.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:Check .* failed:bayes_lrpe.support.errors.FitWarning")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -15,15 +15,15 @@ from bayes_lrpe.commands.results import answer, check_folder, check_output, warn
 from bayes_lrpe.commands.sources import default_positions, read_needed, warn_of_other_step
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.data import Trajectory
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.pipeline import run_stages
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.model_file import ModelFile, read_tables, reader_keywords
-from bayes_lrpe.pipeline import run_stages
-from bayes_lrpe.progress import stage
 from bayes_lrpe.result import Fit
-from bayes_lrpe.settings.kinds import Table
-from bayes_lrpe.settings.tables import dynamics_table
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.storage.kinds import Table
+from bayes_lrpe.storage.tables import dynamics_table
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.progress import stage
 
 _CONNECTION_SECONDS = 10
 

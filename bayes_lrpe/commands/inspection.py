@@ -9,7 +9,7 @@ from bayes_lrpe.commands.terminal import aligned, say, warn
 from bayes_lrpe.data import Trajectory, read_trajectory
 from bayes_lrpe.data.correlation import autocorrelation
 from bayes_lrpe.data.record import Channel, Record
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _MOST_TRIED_SINGLY = 50
 _HEADER = ("column", "samples", "gaps", "mean", "variance", "correlation time", "lag-1 correlation")

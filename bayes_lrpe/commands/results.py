@@ -14,10 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_lrpe.commands.terminal import aligned, warn
-from bayes_lrpe.errors import DataError
-from bayes_lrpe.files import atomic_path
 from bayes_lrpe.inference.checks import failures
 from bayes_lrpe.result import Fit
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.files import atomic_path
 
 FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
 

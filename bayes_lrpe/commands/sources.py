@@ -10,8 +10,8 @@ from bayes_lrpe.data import Trajectory, read_trajectory
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics import SDE
 from bayes_lrpe.dynamics.base import Dynamics, column_names
-from bayes_lrpe.errors import DataError
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.inference.specification import Specification
+from bayes_lrpe.support.errors import DataError
 
 
 def default_positions(name: str, columns: list[str], chosen: bool) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import warn
 from bayes_lrpe.data.trajectory import row_chunks
+from bayes_lrpe.support.arrays import Array
 
 _USUAL_RANGES = ((-np.pi, np.pi), (0.0, 2 * np.pi), (-180.0, 180.0), (0.0, 360.0))
 _BINS = 3600

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.limits import MAX_COLUMNS
-from bayes_lrpe.errors import DataError, FitWarning
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "NaN", "-NaN", "NAN", "-NAN", "-nan(ind)", "nan(ind)"}

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data import dates
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.trajectory import Column, column_index
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 _TIME_NAME = re.compile(
     r"(?:v_|elapsed[ _]|sim[ _]?)?"

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Record
+from bayes_lrpe.support.arrays import Array
 
 _BUDGET = 2**19
 _FEWEST_PAIRS = 0.25

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import DATE_LIKE, Block, as_text
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 DAY = 86400.0
 _DAYS_PER_MONTH = 365.2425 / 12

@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.angles import make_continuous
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock, find_clock
@@ -18,7 +17,8 @@ from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.runs import Step, common_step, cut_into_runs
 from bayes_lrpe.data.spacing import exactly_even
 from bayes_lrpe.data.trajectory import Column, Trajectory, checked_dt, column_index, listed_columns
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 _BIAS = re.compile(r"(.*[._])?r?bias", re.IGNORECASE)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 _CHUNK = 2**14
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock
 from bayes_lrpe.data.spacing import Spacing, exactly_even, find_spacing
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 
 class Step(NamedTuple):

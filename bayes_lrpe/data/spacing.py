@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.block import warn
 from bayes_lrpe.data.trajectory import row_chunks
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 _JITTER = 0.05  # A step may be off by this fraction, beyond what rounding explains.
 _DRIFT = 0.002  # The times may leave a straight line by this fraction of their span.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.limits import MAX_COLUMNS
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 Column = str | int
 

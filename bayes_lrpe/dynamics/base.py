@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import column_index, listed_columns
@@ -17,9 +16,10 @@ from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError
 
 MAX_PARAMETERS = 40
 _LAG_ZERO = np.zeros(1, dtype=np.int64)

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, circulant
 
-from bayes_lrpe.arguments import store_count
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
@@ -20,10 +18,12 @@ from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.ring import RingModel
+from bayes_lrpe.support.arguments import store_count
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError
 
 # Exponents of (ξ, p) in one site's density. The term in p alone is not fitted.
 _SITE = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (4, 0), (3, 1))

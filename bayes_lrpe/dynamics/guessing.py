@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import least_squares
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.correlation import Autocorrelation, lagged_covariance
 from bayes_lrpe.data.record import Record
+from bayes_lrpe.support.arrays import Array
 
 
 def relaxation_matrices(record: Record, correlations: Sequence[Autocorrelation], rows: range) -> list[Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_lrpe.data.record import Record
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _SAMPLES = 2**16
 _TOLERANCE = 1.25

@@ -5,8 +5,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from bayes_lrpe.arguments import store_count
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import listed_columns
@@ -21,10 +19,12 @@ from bayes_lrpe.dynamics.potentials import Particle, ParticleFamily
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import LangevinModel
+from bayes_lrpe.support.arguments import store_count
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 
 @dataclass(frozen=True)

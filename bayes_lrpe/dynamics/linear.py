@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Columns, Dynamics, Family, column_names, frozen
@@ -14,6 +13,7 @@ from bayes_lrpe.dynamics.guessing import relaxation_matrices
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Parameter, damping_parameter
 from bayes_lrpe.simulation.linear import LinearModel
+from bayes_lrpe.support.arrays import Array, Values
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Record
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.guessing import oscillations
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.simulation.linear import LinearModel
+from bayes_lrpe.support.arrays import Array, Values
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Columns, column_names
@@ -15,6 +14,7 @@ from bayes_lrpe.dynamics.potentials import Particle, ParticleFamily
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import OverdampedModel
+from bayes_lrpe.support.arrays import Array, Values
 
 
 @dataclass(frozen=True)

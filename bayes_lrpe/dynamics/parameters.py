@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
+from bayes_lrpe.support.arrays import Array, Values
 
 _TINY = 1e-12
 

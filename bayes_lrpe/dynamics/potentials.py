@@ -7,8 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayes_lrpe.arguments import store_count
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Dynamics, Family, frozen
 from bayes_lrpe.equilibrium.conjugate import Conjugate
@@ -17,7 +15,9 @@ from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.arguments import store_count
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 POTENTIALS = ("harmonic", "quartic", "hermite", "free")
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names, spread_lags
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.equilibrium.polynomials import Monomials
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.simulation.custom import CustomModel, Equations
 from bayes_lrpe.simulation.model import Model
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 _RESERVED = ("tau", "noise", "position", "response", "chain", "draw", "statistic", "coordinate", "channel")
 

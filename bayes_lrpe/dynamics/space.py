@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.support.arrays import Array
 
 
 class Score(ABC):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.support.arrays import Array
 
 _GRID_POINTS = {1: 1200, 2: 112, 3: 44}
 

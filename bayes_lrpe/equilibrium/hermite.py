@@ -6,10 +6,10 @@ from math import factorial, prod
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, square_root
 from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.support.arrays import Array, square_root
 
 MAX_DIMENSION = 6
 CUT = 0.1

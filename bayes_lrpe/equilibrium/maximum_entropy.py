@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.conjugate import Conjugate, Score
 from bayes_lrpe.equilibrium.density import Density, quadrature
 from bayes_lrpe.equilibrium.polynomials import Monomials
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 WALL = 0.05
 """Strength of the wall WALL · (|z|² − radius²)₊³ that is added to the potential beyond the data.

@@ -9,9 +9,9 @@ from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from numba import njit
 
-from bayes_lrpe.arrays import Array
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.compiling import jit
 
 _TILE = 128
 
@@ -109,7 +109,7 @@ class Monomials:
         return table
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _values(points: Array, recipe: Array) -> Array:
     out = np.ones((len(recipe), points.shape[1]))
     for term in range(1, len(recipe)):
@@ -119,7 +119,7 @@ def _values(points: Array, recipe: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@jit(fastmath=True)
 def _sums(points: Array, recipe: Array) -> Array:
     total = np.zeros(len(recipe))
     total[0] = points.shape[1]

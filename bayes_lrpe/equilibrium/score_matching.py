@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.conjugate import Conjugate, Score
 from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.support.arrays import Array
 
 MAX_FEATURES = 500
 _FOLDS = 5

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
@@ -12,6 +11,7 @@ from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
 from bayes_lrpe.inference.training import RIVAL_LIMIT, relative_error
 from bayes_lrpe.response.quality import OUTLIER_LIMIT
+from bayes_lrpe.support.arrays import Array
 
 CROWDING_LIMIT = 0.005
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 
-from bayes_lrpe.arrays import Array
+from bayes_lrpe.support.arrays import Array
 
 
 @contextmanager

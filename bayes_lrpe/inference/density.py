@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.compat import library, quiet
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.simulation.cache import ResultCache, task_key
-from bayes_lrpe.versions import versions
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.versions import versions
 
 _standard: dict[bool, Any] = {}
 _compiling = Lock()

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior, draw_tau
 from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.support.arrays import Array
 
 _PRIOR_DRAWS = 500
 _SAMPLE = ("chain", "draw")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.dynamics.space import Space
+from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from bayes_lrpe.arrays import Array, Values
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import library, quiet
 from bayes_lrpe.inference.likelihood import TAU_SCALE, TAUS, Likelihood, draw_normal
 from bayes_lrpe.inference.priors import draw_tau, support, supported_box
 from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.measured import MeasuredResponse
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import MAX_FACTORS, legendre_table

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.dynamics.parameters import Entries
 from bayes_lrpe.dynamics.space import Space
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import library, quiet
 from bayes_lrpe.inference.likelihood import TAU_SCALE
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 from bayes_lrpe.surrogate.box import Box
 
 

@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from bayes_lrpe.arguments import checked_count, checked_number
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import convergence, groups_of, library, quiet
 from bayes_lrpe.inference.density import compiled_density
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior
-from bayes_lrpe.progress import stage
+from bayes_lrpe.support.arguments import checked_count, checked_number
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
+from bayes_lrpe.support.progress import stage
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400

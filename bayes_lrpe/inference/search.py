@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.dynamics.space import Space
-from bayes_lrpe.errors import DataError, SimulationError
 from bayes_lrpe.inference.least_squares import Minimum, finite_differences, minimise, ranked
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse, Point
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, SimulationError
 from bayes_lrpe.surrogate.box import Box
 
 _RANDOM_STARTS = 4

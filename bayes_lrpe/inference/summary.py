@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bayes_lrpe.arrays import Array, square_root
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.likelihood import small_sample_factor
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.training import Training
+from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.support.errors import DataError
 
 
 def central_interval(prob: float) -> list[float]:

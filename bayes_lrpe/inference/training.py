@@ -11,10 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arguments import store_count
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.dynamics.space import Space
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.least_squares import (
     Minimum,
     curvature_factor,
@@ -32,6 +29,9 @@ from bayes_lrpe.response.covariance import (
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse, Point, Route
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arguments import store_count
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import MAX_ORDER, design

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.inference.summary import central_interval
+from bayes_lrpe.support.arrays import Array
 
 PROB = 0.9
 """The probability that every band and interval in a plot or a report holds."""

@@ -8,14 +8,14 @@ from matplotlib.gridspec import SubplotSpec
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.calibration import simulate_record
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.calibration import simulate_record
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.response.modelled import Point
-from bayes_lrpe.simulation.model import LANES
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import LANES
 
 MOST_COLUMNS = 6
 GRID = np.linspace(-12, 12, 1201)

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import entry_draws
@@ -23,6 +22,7 @@ from bayes_lrpe.report.panels import (
     new_axes,
     plain,
 )
+from bayes_lrpe.support.arrays import Array
 
 MOST_PAIRED = 4
 MOST_INDICES = 12

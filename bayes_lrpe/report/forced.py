@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
 from bayes_lrpe.dynamics import Langevin
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.model import Posterior
-from bayes_lrpe.inference.prediction import predict
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.report.curves import PROB, Fitted
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.report.plots import draw_fitted
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.errors import DataError
 
 MOST_OBSERVABLES = 9
 _VARIABLES = ("least_squares", "mean", "lower", "upper")

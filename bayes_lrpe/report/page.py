@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_lrpe.errors import DataError
-from bayes_lrpe.files import atomic_path
 from bayes_lrpe.inference.checks import run_checks
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import comparison
 from bayes_lrpe.report import answer
 from bayes_lrpe.report.curves import PROB
@@ -27,7 +26,8 @@ from bayes_lrpe.report.forced import check_prediction, example_prediction, predi
 from bayes_lrpe.report.markup import Html, document, note, pictures, table, tag
 from bayes_lrpe.report.plots import posterior_panels, response_panels
 from bayes_lrpe.report.settings import settings
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.files import atomic_path
 
 _MOST_POSTERIORS = 12
 _MOST_CURVES = 9

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import central_interval, entry_draws, sandwich_errors
@@ -24,6 +23,7 @@ from bayes_lrpe.report.panels import (
     name_rows,
     new_axes,
 )
+from bayes_lrpe.support.arrays import Array
 
 MOST_CURVES = 36
 _MOST_CROSSINGS = 24

@@ -9,10 +9,10 @@ import numpy as np
 from bayes_lrpe.inference.compat import library
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.report.answer import record_size
 from bayes_lrpe.report.digits import significant
-from bayes_lrpe.specification import Specification
-from bayes_lrpe.versions import versions
+from bayes_lrpe.support.versions import versions
 
 _ROUTES = {
     "closed_form": "closed form",

@@ -10,13 +10,13 @@ from itertools import cycle
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse, Point
-from bayes_lrpe.simulation.model import LANES
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import LANES
 
 _ENOUGH_BLOCKS = 150
 _SIMULATED_BLOCKS = 512

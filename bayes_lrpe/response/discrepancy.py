@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.response.measured import MeasuredResponse
+from bayes_lrpe.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

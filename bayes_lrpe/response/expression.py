@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 _MAX_LENGTH = 500
 _FUNCTIONS = {name: getattr(np, name) for name in ("abs", "cos", "exp", "log", "sin", "sqrt", "tan", "tanh")}

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from bayes_lrpe.arguments import checked_times
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.response.expression import Expression
+from bayes_lrpe.support.arguments import checked_times
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 MAX_STEPS = 1_000_000
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Chunk, Record
 from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore, Score
 from bayes_lrpe.response.statistics import Forcing, Statistics
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.compiling import jit
 
 _SENSITIVITY_SAMPLES = 400_000
 
@@ -163,7 +163,7 @@ def _covariances(sums: Array) -> Array:
     return average[..., 1:, 1:] - average[..., 1:, :1] * average[..., :1, 1:]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@jit(fastmath=True)
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -171,7 +171,7 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@jit(fastmath=True)
 def _total(a: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -179,7 +179,7 @@ def _total(a: Array) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _products(late: Array, forced: Array, features: Array, pieces: Array, lags: Array) -> Array:
     """Sums of (1, late at the lag, forced) times (1, features) over the starts that each lag allows."""
     first_forced = 1 + len(late)

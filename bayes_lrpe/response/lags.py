@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Record
 from bayes_lrpe.dynamics.base import Family
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 FEWEST_SAMPLES = 50
 FEWEST_CORRELATION_TIMES = 15

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.correlation import autocorrelation
 from bayes_lrpe.data.record import Channel, Record
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.equilibrium.score_matching import choose_order
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.lags import automatic_lags, given_lags, refuse_short
 from bayes_lrpe.response.quality import OUTLIER_LIMIT, largest_outlier, stationarity
 from bayes_lrpe.response.statistics import Choices, Statistics, conjugate_rows
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError
 
 MAX_STATISTICS = 2000
 MAX_COLUMNS = 400

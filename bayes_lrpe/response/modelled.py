@@ -8,15 +8,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, Values
 from bayes_lrpe.data.record import Record
 from bayes_lrpe.dynamics.base import Family
-from bayes_lrpe.errors import SimulationError
 from bayes_lrpe.response.jackknife import deviations, jackknife
 from bayes_lrpe.response.statistics import Forcing, Statistics
 from bayes_lrpe.simulation.ensemble import BlowUp, Ensemble
-from bayes_lrpe.simulation.model import LANES, Model, Schedule
+from bayes_lrpe.simulation.model import Model, Schedule
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import SimulationError
+from bayes_lrpe.support.lanes import LANES
 
 Route = Literal["closed_form", "kick", "correlation"]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import stdtr
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Chunk, Record
 from bayes_lrpe.response.jackknife import block_sums
+from bayes_lrpe.support.arrays import Array
 
 OUTLIER_LIMIT = 10.0
 _NEGLIGIBLE_CHANGE = 0.03

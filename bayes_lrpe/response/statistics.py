@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arguments import store_count
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family
@@ -18,8 +16,10 @@ from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import MAX_FEATURES, ScoreMatching
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.response.expression import Expression
+from bayes_lrpe.support.arguments import store_count
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 CONJUGATES = ("model", "gaussian", "maximum_entropy", "hermite", "score_matching")
 

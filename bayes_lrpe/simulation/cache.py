@@ -19,7 +19,7 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = 32

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.cache import task_key
-from bayes_lrpe.simulation.model import LANES, Integrator, Model, Schedule, drive
+from bayes_lrpe.simulation.model import Integrator, Model, Schedule, drive
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import LANES
 
 _COMPILING = Lock()
 _KERNELS: dict[object, Any] = {}

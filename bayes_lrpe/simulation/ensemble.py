@@ -1,11 +1,12 @@
 """Many replicas of one model, advanced together from equilibrium."""
 
 import numpy as np
-from numba import njit
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.simulation.model import LANES, Model, Schedule
+from bayes_lrpe.simulation.model import Model, Schedule
 from bayes_lrpe.simulation.random import stream_key
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.lanes import LANES
 
 _CHUNK_VALUES = 2**18
 _TILE = 32
@@ -76,7 +77,7 @@ class Ensemble:
         return out
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _read_out(records: Array, gains: Array, out: Array, first: int) -> None:
     """Write `gains` · `records` (block, time, row, lane) to `out` (column, replica, time), from time `first`.
 

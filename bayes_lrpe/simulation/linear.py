@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.linalg import expm
 
-from bayes_lrpe.arrays import Array, square_root
-from bayes_lrpe.simulation.lanes import filled, store
-from bayes_lrpe.simulation.model import Integrator, Model, add_dot, compiled, drive, inlined, load
+from bayes_lrpe.simulation.model import Integrator, Model, drive
+from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.support.compiling import compiled, inlined, jit
+from bayes_lrpe.support.lanes import add_dot, filled, load, store
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def transition(damping: Array, noise: Array, time: float) -> tuple[Array, Array]
     return propagator, 0.5 * (spread + spread.T)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _powers(matrix: Array, exponents: Array, start: Array) -> Array:
     """matrix^k · start for each k, by repeated squaring."""
     out = np.empty((len(exponents), *start.shape))

@@ -16,15 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.simulation.lanes import aligned_empty, filled, loader, store
 from bayes_lrpe.simulation.random import fill_normals, substream
-
-LANES = 64
-load = loader(LANES)
-inlined = njit(forceinline=True, _nrt=False)
-compiled = njit(cache=True, nogil=True, _nrt=False)
-"""For kernels, which allocate nothing. numba's reference counts can cost more than a small model's step."""
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.lanes import LANES, aligned_empty, load, store
 
 
 class Schedule(NamedTuple):
@@ -116,14 +110,3 @@ def drive(step: Callable[..., None], coefficients: tuple[Any, ...], job: tuple[A
             sums = out[block, slots[event]]
             for i in range(len(rows)):
                 store(sums, i, load(sums, i) + weights[event] * load(current, rows[i]))
-
-
-@inlined
-def add_dot(total: Any, matrix: Array, i: int, source: Array, first_row: int) -> Any:
-    """Return the lanes `total`, plus row `i` of `matrix` times the rows of `source` from `first_row`.
-
-    The products have the precision of `total`, even where `source` holds single-precision normals.
-    """
-    for j in range(matrix.shape[1]):
-        total = total + filled(total, matrix[i, j]) * load(source, first_row + j)
-    return total

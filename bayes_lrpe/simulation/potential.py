@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array, square_root
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.hermite import CUT, HermiteDensity
 from bayes_lrpe.equilibrium.maximum_entropy import WALL, PolynomialDensity
-from bayes_lrpe.simulation.lanes import filled, positive_part, root, store
 from bayes_lrpe.simulation.linear import LinearModel, transition
-from bayes_lrpe.simulation.model import Integrator, Model, add_dot, cast_all, compiled, drive, inlined, load
+from bayes_lrpe.simulation.model import Integrator, Model, cast_all, drive
+from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.support.compiling import compiled, inlined
+from bayes_lrpe.support.lanes import add_dot, filled, load, positive_part, root, store
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy import float32, int32, uint32, uint64
 
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.errors import DataError
 
 BLOCK = 64
 """Normals are made in blocks of this many."""
@@ -29,7 +30,7 @@ def stream_key(seed: int, *path: int) -> np.uint64:
     return np.random.SeedSequence(seed, spawn_key=path).generate_state(1, uint64)[0]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def substream(key: np.uint64, index: int) -> np.uint64:
     """Derive the key of the stream numbered `index` under `key`.
 
@@ -39,7 +40,7 @@ def substream(key: np.uint64, index: int) -> np.uint64:
     return uint64(a) | (uint64(b) << uint64(32))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@jit(fastmath={"contract"}, error_model="numpy")
 def fill_normals(out: np.ndarray, key: np.uint64, counter: int) -> None:
     """Fill `out` with independent standard normals, whose tails reach 6.66.
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
-from bayes_lrpe.simulation.lanes import filled, positive_part, store
 from bayes_lrpe.simulation.linear import LinearModel
-from bayes_lrpe.simulation.model import Integrator, Model, cast_all, compiled, drive, inlined, load
+from bayes_lrpe.simulation.model import Integrator, Model, cast_all, drive
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.compiling import compiled, inlined
+from bayes_lrpe.support.lanes import filled, load, positive_part, store
 
 
 @dataclass(frozen=True, eq=False)

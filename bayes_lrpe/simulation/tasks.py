@@ -12,8 +12,8 @@ import cloudpickle
 import numba
 import numpy as np
 
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.cache import ResultCache, task_key
+from bayes_lrpe.support.errors import DataError
 
 Task = TypeVar("Task")
 Finished = Generator[tuple[int, np.ndarray], None, None]

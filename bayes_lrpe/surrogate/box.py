@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.dynamics.space import Space
+from bayes_lrpe.support.arrays import Array
 
 HALF_WIDTH = 6.0
 """In standard errors. A posterior then sits well inside, even if it is skewed."""

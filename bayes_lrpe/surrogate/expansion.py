@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
+from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.grid import Basis, design, load_chaospy
 

@@ -9,8 +9,8 @@ from types import ModuleType
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 MAX_NODES = 20_000
 MAX_ORDER = 24

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_lrpe.arguments import checked_count, checked_number
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.simulation.random import stream_key
+from bayes_lrpe.support.arguments import checked_count, checked_number
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 Force = float | Callable[[float], float]
 Forcing = Mapping[str, Force]

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_lrpe.arguments import checked_count, checked_times
 from bayes_lrpe.data import Trajectory
-from bayes_lrpe.errors import SimulationError
 from bayes_lrpe.simulation.random import substream
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arguments import checked_count, checked_times
+from bayes_lrpe.support.errors import SimulationError
 from bayes_lrpe.systems.arguments import (
     Forcing,
     force_at,

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numba import njit
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
-from bayes_lrpe.arguments import checked_count, checked_times
-from bayes_lrpe.arrays import square_root
 from bayes_lrpe.data import Trajectory
-from bayes_lrpe.errors import DataError, SimulationError
+from bayes_lrpe.support.arguments import checked_count, checked_times
+from bayes_lrpe.support.arrays import square_root
+from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.errors import DataError, SimulationError
 from bayes_lrpe.systems.arguments import (
     Forcing,
     check_fields,
@@ -201,7 +201,7 @@ def _fit_exponential(lags: np.ndarray, target: np.ndarray, variance: float | Non
     return -np.exp(log_rate), 2 * np.exp(log_rate) * fit(log_rate)[1]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _iterate(state: np.ndarray, transition: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
     x, y = state
     for i in range(len(out)):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from bayes_lrpe.errors import DataError
-from bayes_lrpe.simulation.lanes import aligned_empty, loader, store
+from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import aligned_empty, loader, store
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
 
@@ -128,7 +129,7 @@ class KuramotoSivashinsky(EnsembleSystem):
         return np.concatenate([record[:-1, : 2 * self.n_modes], g.real, g.imag], axis=1)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _run(
     state: np.ndarray,
     stops: np.ndarray,

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.random import BLOCK, fill_normals
+from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
 
 _STIFFNESS = 20.0  # of a bond at the paper's settings, from the variance of the stretches
-_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_kernel = jit(fastmath={"contract"}, error_model="numpy")
 _inlined = njit(forceinline=True, fastmath={"contract"}, error_model="numpy")
 
 

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from bayes_lrpe.data import read_trajectory
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bayes_lrpe.data import read_trajectory
-from bayes_lrpe.errors import DataError, FitWarning
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 COLVAR = "#! FIELDS time x v\n"
 XVG = '# gmx energy\n@ xaxis  label "Time (ps)"\n@TYPE xy\n@ s0 legend "x"\n@ s1 legend "v"\n'

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from bayes_lrpe.data import read_trajectory
-from bayes_lrpe.errors import DataError, FitWarning
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 
 @pytest.fixture

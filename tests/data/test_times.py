@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from bayes_lrpe.data import read_trajectory
-from bayes_lrpe.errors import DataError, FitWarning
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 
 def read(times, name="time", **options):

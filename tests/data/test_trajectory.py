@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bayes_lrpe.data import Trajectory, read_trajectory
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 def test_shapes_and_default_names(values, check):

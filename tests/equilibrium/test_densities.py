@@ -9,7 +9,7 @@ from bayes_lrpe.equilibrium.hermite import CUT, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.equilibrium.score_matching import ScoreMatching, choose_order
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 def quartic_moments(coefficients, degree):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pymc as pm
 
 import bayes_lrpe as lr
-from bayes_lrpe.storage import FORMAT_VERSION
+from bayes_lrpe.storage.netcdf import FORMAT_VERSION
 
 path = Path(__file__).parent / f"format{FORMAT_VERSION}_pymc{pm.__version__.split('.')[0]}.nc"
 if path.exists():

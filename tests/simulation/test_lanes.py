@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numba import TypingError, njit
 
-from bayes_lrpe.simulation.lanes import aligned_empty, filled, loader, positive_part, root, store
+from bayes_lrpe.support.lanes import aligned_empty, filled, loader, positive_part, root, store
 
 load = loader(8)
 

@@ -3,8 +3,8 @@ import pytest
 from numba import njit
 from scipy import stats
 
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation.random import _box_muller, _threefry, fill_normals, stream_key, substream
+from bayes_lrpe.support.errors import DataError
 
 KEY = stream_key(0)
 

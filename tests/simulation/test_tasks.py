@@ -14,10 +14,10 @@ import numba
 import numpy as np
 import pytest
 
-from bayes_lrpe.errors import DataError, SimulationError
 from bayes_lrpe.simulation import cache, tasks
 from bayes_lrpe.simulation.cache import task_key
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.errors import DataError, SimulationError
 
 SQUARES = [[n * n] for n in range(8)]
 

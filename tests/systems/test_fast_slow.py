@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.systems import FastSlow
 
 ROWS = ["order 0", "order 1", "order infinity", "least squares", "least squares, variance held"]

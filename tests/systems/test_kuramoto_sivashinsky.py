@@ -3,8 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from bayes_lrpe.errors import DataError, SimulationError
 from bayes_lrpe.simulation.random import stream_key
+from bayes_lrpe.support.errors import DataError, SimulationError
 from bayes_lrpe.systems import KuramotoSivashinsky
 from bayes_lrpe.systems.ensemble import Drive, Replicas
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from bayes_lrpe.errors import DataError, SimulationError
+from bayes_lrpe.support.errors import DataError, SimulationError
 from bayes_lrpe.systems import LennardJonesChain
 
 

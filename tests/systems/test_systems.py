@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.simulation import tasks
 from bayes_lrpe.simulation.random import stream_key
+from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.systems import FastSlow, KuramotoSivashinsky, LennardJonesChain
 from bayes_lrpe.systems.ensemble import Drive, Replicas
 

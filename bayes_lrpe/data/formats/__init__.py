@@ -10,7 +10,7 @@ from bayes_lrpe.data.block import Block
 from bayes_lrpe.data.formats import arrays, gromacs, labelled, lammps, plumed, tables
 from bayes_lrpe.data.formats.text import load_text
 from bayes_lrpe.data.trajectory import Column
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 def read_blocks(

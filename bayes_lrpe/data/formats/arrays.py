@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bayes_lrpe.data.block import Block, check_width
 from bayes_lrpe.data.clock import time_kind
 from bayes_lrpe.data.trajectory import Column, checked_dt, default_names
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error, NotImplementedError)
 

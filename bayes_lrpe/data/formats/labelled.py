@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bayes_lrpe.data.block import Block, check_width
 from bayes_lrpe.data.clock import time_kind
 from bayes_lrpe.data.trajectory import Column, default_names
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr

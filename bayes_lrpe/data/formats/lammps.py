@@ -8,7 +8,7 @@ import numpy as np
 from bayes_lrpe.data.block import Block, check_width
 from bayes_lrpe.data.formats.rows import NUMBER, parse_rows
 from bayes_lrpe.data.formats.text import Text
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _SIGNS = (b"Per MPI rank memory", b"Memory usage per processor", b"\nLoop time of ")
 _VECTOR_HEADER = b"# TimeStep Number-of-rows"

@@ -7,7 +7,7 @@ from itertools import pairwise
 from bayes_lrpe.data.block import Block
 from bayes_lrpe.data.formats.rows import read_rows
 from bayes_lrpe.data.formats.text import Text
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _FIELDS = b"#! FIELDS"
 _BOUND = re.compile(r"#! SET\s+(min|max)_(\S+)\s+(\S+)")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bayes_lrpe.data.block import MISSING, Block, check_width, warn
 from bayes_lrpe.data.formats.text import Text
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?|inf|Inf|infinity|Infinity)")
 # Spreadsheets write errors such as #N/A and #DIV/0! where a number should be: those are not comments.

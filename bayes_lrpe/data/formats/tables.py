@@ -9,7 +9,7 @@ from bayes_lrpe.data.clock import time_kind
 from bayes_lrpe.data.formats.rows import COMMENT, NUMBER, WHITESPACE, Dialect, read_rows
 from bayes_lrpe.data.formats.text import Text
 from bayes_lrpe.data.trajectory import default_names
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _HEAD_LINES = 300
 _SAMPLE_LINES = 60

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from io import BufferedReader
 
 from bayes_lrpe.data.limits import MAX_LINE_LENGTH
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 _CHUNK = 4 * MAX_LINE_LENGTH + 8
 _MARKS = (

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.errors import DataError
 
 
 @contextmanager

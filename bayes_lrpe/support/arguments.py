@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.arrays import Array
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 
 def checked_number(name: str, value: Any) -> float:

@@ -11,14 +11,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bayes_lrpe.dynamics import SDE
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.compat import library
 from bayes_lrpe.inference.likelihood import TAUS
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import log_density
-from bayes_lrpe.settings.kinds import Table
-from bayes_lrpe.settings.priors import prior_table, read_prior
 from bayes_lrpe.simulation.custom import Equations
+from bayes_lrpe.storage.kinds import Table
+from bayes_lrpe.storage.priors import prior_table, read_prior
+from bayes_lrpe.support.errors import DataError
 
 _PROBES = 32
 _ROLES = ("drift", "diffusion")

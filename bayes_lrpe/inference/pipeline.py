@@ -5,20 +5,20 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.checks import CROWDING_LIMIT, crowding
 from bayes_lrpe.inference.likelihood import build_likelihood
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import check_priors, supported_box
 from bayes_lrpe.inference.sampling import Draws, sample
 from bayes_lrpe.inference.search import parameter_space, starting_values
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.training import Trainer, Training
-from bayes_lrpe.progress import stage
 from bayes_lrpe.response.measured import measure
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.progress import stage
 from bayes_lrpe.surrogate.box import Box
 
 _NEW_GRIDS = 2

@@ -9,9 +9,9 @@ import numpy as np
 from bayes_lrpe import dynamics as models
 from bayes_lrpe.dynamics import SDE, Dynamics, Measurement
 from bayes_lrpe.dynamics.base import Columns
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.response.statistics import Choices
-from bayes_lrpe.settings.kinds import (
+from bayes_lrpe.storage.kinds import (
     COLUMN,
     COLUMNS,
     FLAG,
@@ -28,8 +28,8 @@ from bayes_lrpe.settings.kinds import (
     listed_times,
     plain,
 )
-from bayes_lrpe.settings.priors import read_prior
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.storage.priors import read_prior
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 TABLES = ("dynamics", "measurement", "fit", "bounds", "priors", "sampler")
 MEASUREMENT = {"noise": FLAG, "exposure": NUMBER}

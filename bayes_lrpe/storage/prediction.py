@@ -8,14 +8,14 @@ import numpy as np
 
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
-from bayes_lrpe.errors import DataError
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import central_interval
 from bayes_lrpe.inference.training import Numerics
+from bayes_lrpe.prediction.experiment import readouts
 from bayes_lrpe.response.expression import Expression
-from bayes_lrpe.response.forced import readouts
 from bayes_lrpe.response.forces import parse_forces, response_times
-from bayes_lrpe.settings.kinds import NUMBER, TABLE, TEXT, TEXTS, TIMES, Kind, Table, checked, listed_times
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.storage.kinds import NUMBER, TABLE, TEXT, TEXTS, TIMES, Kind, Table, checked, listed_times
+from bayes_lrpe.support.errors import DataError
 
 PREDICTION = {"forcing": TABLE, "times": TIMES, "observables": TEXTS, "prob": NUMBER, "effort": NUMBER}
 

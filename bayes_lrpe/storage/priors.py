@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.errors import DataError, unknown_name
 from bayes_lrpe.inference.compat import library, quiet
-from bayes_lrpe.settings.kinds import ARRAY, TEXT, Table, checked
+from bayes_lrpe.storage.kinds import ARRAY, TEXT, Table, checked
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 # PyMC's name for each distribution, the name of its operation in a graph, and that operation's arguments as
 # keywords of `.dist`. One that starts with "1/" is held as its reciprocal; one that is empty is fixed.

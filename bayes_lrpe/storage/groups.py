@@ -13,19 +13,19 @@ import pandas as pd
 import xarray as xr
 
 from bayes_lrpe.data.record import Channel, Frame
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.least_squares import Minimum
 from bayes_lrpe.inference.likelihood import Likelihood
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.search import parameter_space
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.covariance import DataCovariance
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse
 from bayes_lrpe.response.statistics import Statistics
-from bayes_lrpe.settings.kinds import plain
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.storage.kinds import plain
+from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import Basis

@@ -11,15 +11,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from bayes_lrpe.arrays import Array, square_root
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.inference.summary import central_interval
+from bayes_lrpe.prediction.experiment import Experiment, simulate_response
 from bayes_lrpe.response.discrepancy import Discrepancy
-from bayes_lrpe.response.forced import Experiment, simulate_response
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support.arrays import Array, square_root
 
 _EXACT_DRAWS = 600
 _SIMULATED_DRAWS = 96

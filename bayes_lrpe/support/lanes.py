@@ -14,14 +14,19 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from bayes_lrpe.support.compiling import inlined, jit
+
+LANES = 64
+"""The replicas in one block of a reduced model's state."""
 
 _CACHE_LINE = 64
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def aligned_empty(size: int, dtype: np.dtype) -> np.ndarray:
     """Allocate a flat array at the start of a cache line, so that no vector load straddles two."""
     buffer = np.empty(size + _CACHE_LINE, dtype)
@@ -53,6 +58,9 @@ def loader(width: int) -> Callable[[np.ndarray, Any], Any]:
         return (_Lanes(array.dtype, width)(array, types.intp), generate) if _holds_rows(array) else None
 
     return load
+
+
+load = loader(LANES)
 
 
 @intrinsic
@@ -98,6 +106,17 @@ def root(typing_context: Any, value: Any) -> Any:
         return builder.call(function, arguments)
 
     return (value(value), generate) if isinstance(value, _Lanes) else None
+
+
+@inlined
+def add_dot(total: Any, matrix: np.ndarray, i: int, source: np.ndarray, first_row: int) -> Any:
+    """Return the lanes `total`, plus row `i` of `matrix` times the rows of `source` from `first_row`.
+
+    The products have the precision of `total`, even where `source` holds single-precision normals.
+    """
+    for j in range(matrix.shape[1]):
+        total = total + filled(total, matrix[i, j]) * load(source, first_row + j)
+    return total
 
 
 def _holds_rows(array: Any) -> bool:

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes_lrpe.arguments import checked_count
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import Trajectory
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.pipeline import run_stages
 from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import entry_draws, sandwich_errors
-from bayes_lrpe.pipeline import run_stages
 from bayes_lrpe.response.modelled import ModelResponse, Point
-from bayes_lrpe.simulation.model import LANES
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.specification import Specification
+from bayes_lrpe.support.arguments import checked_count
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import LANES
 
 METHODS = ("posterior", "least_squares")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_lrpe.errors import DataError, unknown_name
+from bayes_lrpe.support.errors import DataError, unknown_name
 
 MAX_TIMES = 100_000
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from bayes_lrpe.arrays import Array
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Family
-from bayes_lrpe.errors import DataError
 from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.modelled import ModelResponse, Point
 from bayes_lrpe.simulation.ensemble import Ensemble
 from bayes_lrpe.simulation.model import Schedule
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 
 def readouts(family: Family[Any]) -> dict[str, tuple[float, Array]]:

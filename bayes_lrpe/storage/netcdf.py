@@ -14,19 +14,19 @@ import numpy as np
 import xarray as xr
 
 from bayes_lrpe.dynamics import SDE, Dynamics
-from bayes_lrpe.errors import DataError
-from bayes_lrpe.files import atomic_path
 from bayes_lrpe.inference.checks import run_checks
 from bayes_lrpe.inference.compat import groups_of, inference_data
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
+from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.result import Fit
-from bayes_lrpe.saved.code import SavedPrior, describe_priors, describe_sde, is_same_prior, restore_sde
-from bayes_lrpe.saved.groups import read_checks, read_draws, read_posterior, write_groups
-from bayes_lrpe.settings.kinds import Table
-from bayes_lrpe.settings.tables import choices_table, dynamics_table, read_specification, specification_tables
-from bayes_lrpe.specification import Specification
-from bayes_lrpe.versions import versions
+from bayes_lrpe.storage.code import SavedPrior, describe_priors, describe_sde, is_same_prior, restore_sde
+from bayes_lrpe.storage.groups import read_checks, read_draws, read_posterior, write_groups
+from bayes_lrpe.storage.kinds import Table
+from bayes_lrpe.storage.tables import choices_table, dynamics_table, read_specification, specification_tables
+from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.files import atomic_path
+from bayes_lrpe.support.versions import versions
 
 __all__ = ["load", "write_fit"]
 
