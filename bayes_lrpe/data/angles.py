@@ -14,13 +14,15 @@ _BINS = 3600
 
 def make_continuous(
     runs: list[Array], names: list[str], periods: Mapping[str, float | None], label: str
-) -> list[Array]:
-    """Return `runs` with no jumps at periodic boundaries; they are copied only if a column changes.
+) -> tuple[list[Array], dict[str, float]]:
+    """Return `runs` with no jumps at periodic boundaries, and the period of each periodic column.
 
+    The runs are copied only if a column changes.
     `periods` holds the declared periods, and None for a column that is to be left alone. Any other
     column is tested for wrapping in one of the usual ranges.
     """
     copied = False
+    found = {name: period for name in names if (period := periods.get(name)) is not None}
     for position, (low, high) in enumerate(_extremes(runs).T.tolist()):
         name = names[position]
         if not 0 < high - low < np.inf:
@@ -30,6 +32,7 @@ def make_continuous(
         if period is None or high - low <= period / 2:
             continue
         if name not in periods:
+            found[name] = period
             warn(
                 f"{label}: column {name!r} jumps like an angle that wraps with period {period:.6g}, and is "
                 f"read as one. Confirm that with periods={{{name!r}: {period:.9g}}}, or keep the jumps with "
@@ -41,7 +44,7 @@ def make_continuous(
                 runs, copied = [np.array(run) for run in runs], True
             for run, column in zip(runs, mended, strict=True):
                 run[:, position] = column
-    return runs
+    return runs, found
 
 
 def _extremes(runs: list[Array]) -> Array:

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +15,15 @@ from bayes_lrpe.data.dates import DAY
 from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.runs import Step, common_step, cut_into_runs
 from bayes_lrpe.data.spacing import exactly_even
-from bayes_lrpe.data.trajectory import Column, Trajectory, checked_dt, column_index, listed_columns
+from bayes_lrpe.data.trajectory import (
+    Column,
+    Trajectory,
+    checked_dt,
+    checked_period,
+    column_index,
+    listed_columns,
+    period_items,
+)
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
 
@@ -100,11 +107,13 @@ def read_trajectory(
     runs = [run for record in records for run in _in_order(record, first)]
     dt, unit = _common_dt(records, dt)
     label = first.label if len(records) == 1 else f"{first.label} and {len(records) - 1} more"
-    runs = make_continuous(runs, first.names, _periods(records, periods), label)
+    runs, found = make_continuous(runs, first.names, _periods(records, periods), label)
     files = [os.path.basename(record.label) for record in records]
     source = ", ".join(files) if len(files) <= 3 else f"{files[0]} and {len(files) - 1} more"
+    if unit:
+        source += f" (time in {unit})"
     try:
-        return Trajectory(runs, dt, first.names, source=source + (f" (time in {unit})" if unit else ""))
+        return Trajectory(runs, dt, first.names, source=source, periods=found)
     except DataError as error:
         raise DataError(f"{label}: {error}") from None
 
@@ -256,15 +265,11 @@ def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:
 
 
 def _periods(records: list[_Record], given: Mapping[str, float | None] | None) -> dict[str, float | None]:
-    if given is not None and not isinstance(given, Mapping):
-        raise DataError(f"periods must map column names to periods, like {{'phi': 360}}; got {given!r}.")
     periods: dict[str, float | None] = {}
     for record in records:
         periods.update(record.periods)
-    for name, period in (given or {}).items():
+    for name, period in period_items(given):
         if name not in records[0].all_names:
             raise unknown_name("column in periods", name, records[0].all_names)
-        if period is not None and not (isinstance(period, Real) and 0 < float(period) < np.inf):
-            raise DataError(f"The period of {name!r} must be a positive number or None; got {period!r}.")
-        periods[name] = period
+        periods[name] = None if period is None else checked_period(name, period)
     return periods

@@ -1,7 +1,7 @@
 """One or more evenly sampled runs of the same variables."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -33,15 +33,18 @@ class Trajectory:
         One name per column. The default is ``x`` for one column, else ``x0``, ``x1``, ...
     source : str, optional
         Where the data came from, for reports.
+    periods : mapping, optional
+        The period of each periodic column, such as ``{"phi": 360}``. The values are kept as they are
+        given, whether wrapped or not.
 
     Raises
     ------
     DataError
         If a value is infinite, complex or not a number, if the shapes or names do not agree, or
-        if `dt` is not positive.
+        if `dt` or a period is not positive.
     """
 
-    __slots__ = ("_dt", "_holes", "_names", "_runs", "_segments", "_source")
+    __slots__ = ("_dt", "_holes", "_names", "_periods", "_runs", "_segments", "_source")
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class Trajectory:
         names: Iterable[str] | None = None,
         *,
         source: str = "",
+        periods: Mapping[str, float] | None = None,
     ) -> None:
         self._dt = checked_dt(dt)
         self._source = str(source)
@@ -58,6 +62,7 @@ class Trajectory:
             names = _frame_names(given)
         self._runs = [_as_run(run, _in_run(number, len(given))) for number, run in enumerate(given)]
         self._names = _checked_names(names, self._runs)
+        self._periods = _checked_periods(periods, self._names)
         self._holes = _find_holes(self._runs, self._names)
         self._segments: dict[frozenset[int], list[Array]] = {}
 
@@ -75,6 +80,11 @@ class Trajectory:
     def source(self) -> str:
         """Where the data came from; empty if that is not known."""
         return self._source
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """The period of each periodic column, by name."""
+        return dict(self._periods)
 
     @property
     def segments(self) -> list[Array]:
@@ -109,7 +119,8 @@ class Trajectory:
         return list(self._segments[broken])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), source=self._source), (self._runs, self._dt, self._names)
+        build = partial(type(self), source=self._source, periods=self._periods)
+        return build, (self._runs, self._dt, self._names)
 
     def __repr__(self) -> str:
         names = self._names if len(self._names) <= 8 else (*self._names[:6], "...", self._names[-1])
@@ -128,6 +139,22 @@ def checked_dt(dt: Any) -> float:
     if isinstance(dt, bool | np.timedelta64) or not isinstance(dt, Real) or not 0 < float(dt) < np.inf:
         raise DataError(f"dt, the time between two samples, must be a positive, finite number; got {dt!r}.")
     return float(dt)
+
+
+def checked_period(name: Column, period: Any) -> float:
+    """Return the period of the column `name` as a float, or refuse it."""
+    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < np.inf:
+        raise DataError(f"The period of {name!r} must be a positive, finite number; got {period!r}.")
+    return float(period)
+
+
+def period_items(periods: Any) -> list[tuple[Any, Any]]:
+    """Return the (column, period) pairs of an argument `periods`, or refuse it."""
+    if periods is None:
+        return []
+    if not isinstance(periods, Mapping):
+        raise DataError(f"periods must map column names to periods, like {{'phi': 360}}; got {periods!r}.")
+    return list(periods.items())
 
 
 def default_names(count: int) -> tuple[str, ...]:
@@ -246,6 +273,15 @@ def _checked_names(names: Iterable[str] | None, runs: list[Array]) -> tuple[str,
     if count > 1:
         raise DataError(f"The column name {name!r} is a duplicate. Give each column its own name.")
     return tuple(map(str, listed))
+
+
+def _checked_periods(periods: Any, names: tuple[str, ...]) -> dict[str, float]:
+    checked = {}
+    for name, period in period_items(periods):
+        if name not in names:
+            raise unknown_name("column in periods", name, names)
+        checked[str(name)] = checked_period(name, period)
+    return checked
 
 
 def _find_holes(runs: list[Array], names: tuple[str, ...]) -> dict[int, set[int]]:

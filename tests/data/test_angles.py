@@ -1,8 +1,10 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_lrpe.data import read_trajectory
+from bayes_lrpe.data import Trajectory, read_trajectory
 from bayes_lrpe.support.errors import DataError, FitWarning
 
 
@@ -78,3 +80,13 @@ def test_declared_angles_in_plumed_and_gromacs_files(noise, write):
 def test_bad_periods(periods, noise):
     with pytest.raises(DataError, match="period"):
         read(noise, periods=periods)
+    with pytest.raises(DataError, match="period"):
+        Trajectory(noise, 1, ["phi"], periods=periods)
+
+
+def test_declared_given_and_evident_periods_stay_with_the_trajectory(noise, write):
+    header = "#! FIELDS time phi psi chi d\n#! SET min_phi -pi\n#! SET max_phi pi\n"
+    lines = (f"{n} {0.1 * x} {x} {wrap(180 + 9 * x, -180, 360)} {x}\n" for n, x in enumerate(noise))
+    with pytest.warns(FitWarning, match="'chi' jumps"):
+        data = read_trajectory(write(header + "".join(lines)), periods={"psi": 50})
+    assert pickle.loads(pickle.dumps(data)).periods == {"phi": 2 * np.pi, "psi": 50, "chi": 360}
