@@ -15,6 +15,6 @@ def data_columns(path: str, reader: Mapping[str, Any]) -> list[str]:
     wanted = listed_columns(reader["columns"]) if "columns" in reader else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real reading repeats those that matter
-        blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"))
+        blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"), reader.get("block"))
         blocks = choose_blocks(blocks, reader.get("block"), wanted)
         return choose_columns(blocks, wanted, find_clock(blocks, reader.get("time")))

@@ -5,8 +5,8 @@ import sys
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from types import FrameType
 from typing import Any
 
@@ -50,10 +50,16 @@ class Block:
         An unnamed column of row labels. It is never data.
     day : float, optional
         The length of a day in the unit of `time`, if that counts calendar time.
+    month : float, optional
+        The mean length in days of a month, if the file declares a calendar.
+    unit : str, optional
+        The unit of `time`, if the reader chose it.
     dt : float, optional
         The time between rows, if the file states it.
     periods : dict
         The columns that the format declares periodic.
+    aliases : dict
+        Other names that the file gives its columns, each mapped to the one in `names`.
     decimal : str
         The decimal mark of numbers that are still text.
     timestep : str
@@ -70,8 +76,11 @@ class Block:
     time: str | None = None
     index: str | None = None
     day: float | None = None
+    month: float | None = None
+    unit: str | None = None
     dt: float | None = None
     periods: dict[str, float] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
     decimal: str = "."
     timestep: str = ""
     caution: str = ""
@@ -88,6 +97,16 @@ class Block:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.columns[self._positions[name]]
+
+    def named_as(self, asked: Iterable[object]) -> "Block":
+        """Return the block with each column that was asked for by an alias under that name."""
+        new = {
+            self.aliases[name]: name for name in map(str, asked) if name in self.aliases and name not in self
+        }
+        if not new:
+            return self
+        time = None if self.time is None else new.get(self.time, self.time)
+        return replace(self, names=[new.get(name, name) for name in self.names], time=time)
 
     def where(self, row: int) -> str:
         """Say where a row is, to begin a message."""

@@ -83,7 +83,7 @@ def find_clock(blocks: list[Block], time: Column | Literal[False] | None) -> Clo
         return None
     best = _add_time_of_day(clocks, blocks, kinds) if time is None else clocks[0]
     best.columns = best.columns.union(*(clock.columns for clock in clocks))
-    return _in_months(best, first.day)
+    return _in_months(best, first.day, first.month)
 
 
 def _is_readable(block: Block, name: str) -> bool:
@@ -173,7 +173,7 @@ def _add_time_of_day(clocks: list[Clock], blocks: list[Block], kinds: dict[str, 
     return best
 
 
-def _in_months(clock: Clock, day: float | None) -> Clock:
+def _in_months(clock: Clock, day: float | None, month: float | None) -> Clock:
     """Count months where the steps are calendar months, so that they become even."""
     if clock.unit == "seconds":
         day = dates.DAY
@@ -184,7 +184,7 @@ def _in_months(clock: Clock, day: float | None) -> Clock:
             return clock
     days = np.concatenate(clock.times).astype(np.float64) / (day or 1.0)
     present = np.isfinite(days)
-    months = dates.count_months(days[present])
+    months = dates.count_months(days[present], month)
     if months is not None:
         days[present] = months
         clock.times = np.split(days, np.cumsum([len(times) for times in clock.times])[:-1])

@@ -14,7 +14,11 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 DAY = 86400.0
-_DAYS_PER_MONTH = 365.2425 / 12
+_GREGORIAN_YEAR = 365.2425
+_MODEL_YEARS = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360, "360": 360}
+_UNEVEN_YEARS = (_GREGORIAN_YEAR, 365.25, 365, 366)  # The calendars whose months differ in length.
+_MONTH_SPREAD = 5  # Days by which the starts, middles or ends of months stray from an even grid.
+_EVEN_MONTH = 1e-3  # How far, relatively, an even step may be from the mean month: 30.42 passes for 30.44.
 _TIME_OF_DAY = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
 _DATE_FORMATS = [
     *("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"),
@@ -81,14 +85,32 @@ def from_parts(parts: dict[str, Any]) -> Array:
     return _since_epoch(pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce").to_numpy())
 
 
-def count_months(days: Array) -> Array | None:
-    """Return the number of each month if the steps are calendar months, whose lengths differ."""
+def month_length(calendar: str) -> float:
+    """Return the mean length in days of the months of a calendar, named as in netCDF files."""
+    return _MODEL_YEARS.get(calendar.strip().lower(), _GREGORIAN_YEAR) / 12
+
+
+def count_months(days: Array, month: float | None = None) -> Array | None:
+    """Return the number of each month if the steps are calendar months.
+
+    Months show by their differing lengths. Even steps count as months only if the file declares a
+    calendar, of which `month` is the mean month in days.
+    """
     steps = np.diff(days)
     forward = steps[steps > 0]
-    if not forward.size or forward.min() < 27.5 or not (forward % forward.min()).any():
+    if not forward.size or forward.min() < 27.5:
         return None
-    months = np.rint((days - days[0]) / _DAYS_PER_MONTH)
-    return months if np.ptp(days - months * _DAYS_PER_MONTH) < 5 else None
+    if month is not None:
+        strides = forward / month
+        if strides.min() < 11.5 and np.allclose(strides, np.rint(strides), rtol=_EVEN_MONTH, atol=0):
+            return np.r_[0, np.cumsum(np.rint(steps / month))]
+    if not (forward % forward.min()).any():
+        return None
+    for year in _UNEVEN_YEARS:
+        months = np.rint((days - days[0]) * 12 / year)
+        if np.ptp(days - months * year / 12) < _MONTH_SPREAD:
+            return months
+    return None
 
 
 def _since_epoch(times: NDArray[Any]) -> Array:

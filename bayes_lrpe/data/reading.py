@@ -100,7 +100,7 @@ def read_trajectory(
 
     records = []
     for source in sources:
-        blocks = read_blocks(source, wanted, time, decimal)
+        blocks = read_blocks(source, wanted, time, decimal, block)
         with np.errstate(over="ignore", invalid="ignore"):  # A damaged time is refused with its line.
             records.append(_read_record(choose_blocks(blocks, block, wanted), wanted, dt, time))
     first = records[0]
@@ -158,7 +158,7 @@ def _read_record(
     step, unit = None, ""
     if clock is not None and (dt is None or not _stands_still(clock)):
         runs, step = cut_into_runs(blocks, runs, clock, dt)
-        unit = clock.unit
+        unit = first.unit or clock.unit
     elif time is None:
         _check_first_column(first, wanted, dt)
     if first.dt is not None and (clock is None or clock.exact):

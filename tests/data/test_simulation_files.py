@@ -112,8 +112,9 @@ def test_xvg_names_and_data_sets(rows, write, values, check):
     sets = ["".join(f"{n} {value}\n" for n, value in enumerate(column)) for column in values.T]
     path = write(XVG + "&\n".join(sets))
     check(read_trajectory(path, "v"), values[:, 1])
+    check(read_trajectory(path), values, names=("x", "v"))
     with pytest.raises(DataError, match="different columns"):
-        read_trajectory(path)
+        read_trajectory(write(XVG + "&\n".join([sets[0], sets[1].partition("\n")[2]])))
     with pytest.raises(DataError, match="not named as one"):
         read_trajectory(write(XVG.replace("Time (ps)", "r (nm)") + "".join(rows)))
 

@@ -101,6 +101,17 @@ def test_headers_of_other_programs(rows, write, values, check):
     check(read_trajectory(write(with_units)), values, dt=0.5, names=("x [nm]", "v [nm/ps]"))
 
 
+@pytest.mark.parametrize("row", [0, 20, 39])
+@pytest.mark.parametrize("note", ["lamp\non", 'a ""b""\n\n# c,\n1,2,3,4\n'])
+def test_a_quoted_cell_may_hold_line_breaks(row, note, write, values, check):
+    lines = [f"{n},{x},{v}," for n, (x, v) in enumerate(values)]
+    lines[row] += f'"{note}"'
+    text = "\n".join(['# a 5" lens', 't,"x\n(nm)",v,note', *lines, ""])
+    check(read_trajectory(write(text)), values, dt=1, names=("x (nm)", "v"))
+    with pytest.raises(DataError, match=f"line {len(text.splitlines()) + 1}: 'oops'"):
+        read_trajectory(write(text + "40,oops,1,\n"))
+
+
 def test_a_repeated_header_starts_a_run(write, values, check):
     part = "x,v\n" + "".join(f"{x},{v}\n" for x, v in values)
     check(read_trajectory(write(part * 2), dt=1), values, values)

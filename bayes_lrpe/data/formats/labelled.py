@@ -1,4 +1,4 @@
-"""Labelled data: pandas and xarray objects, and netCDF files, which xarray opens."""
+"""Labelled data: pandas and xarray objects."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 
 from bayes_lrpe.data.block import Block, check_width
 from bayes_lrpe.data.clock import time_kind
+from bayes_lrpe.data.formats import cf
 from bayes_lrpe.data.trajectory import Column, default_names
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_PER_DAY = {"day": 1.0, "hour": 24.0, "minute": 1440.0, "second": 86400.0}
-_NETCDF_FILL = 9.969209968386869e36  # What netCDF puts where no float was ever written.
 
 
 def from_pandas(table: "pd.DataFrame | pd.Series[Any]", label: str) -> Block:
@@ -47,25 +45,6 @@ def _as_array(column: "pd.Series[Any]") -> NDArray[Any]:
     return column.to_numpy()
 
 
-def read_netcdf(path: str, magic: bytes, wanted: list[Column] | None, time: Column | None) -> Block:
-    """Read a netCDF file. Times stay in the file's own unit."""
-    import xarray as xr
-
-    if magic.startswith(b"CDF\x05"):
-        raise DataError(f"{path}: the CDF-5 variant of netCDF is not read. Convert it with nccopy -k nc4.")
-    try:
-        with open(path, "rb") as file:
-            options: dict[str, Any] = {"engine": "scipy"}
-            if magic.startswith(b"\x89HDF"):
-                options = {"engine": "h5netcdf", "phony_dims": "sort"}
-            with xr.open_dataset(file, decode_times=False, decode_timedelta=False, **options) as dataset:
-                return from_xarray(dataset, path, wanted, time)
-    except DataError:
-        raise
-    except (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError) as error:
-        raise DataError(f"{path}: the netCDF file is cut short or damaged ({error}).") from error
-
-
 def from_xarray(
     source: "xr.Dataset | xr.DataArray", label: str, wanted: list[Column] | None, time: Column | None
 ) -> Block:
@@ -94,25 +73,37 @@ def from_xarray(
                 "to a time series with xarray, or name other variables with columns=."
             )
         check_width(len(names) + variable.size // max(1, variable.sizes[dimension]), label)
-        values = variable.transpose(dimension, ...).to_numpy()
-        if values.dtype.kind == "f" and values.itemsize >= 4 and (values == _NETCDF_FILL).any():
-            values = np.where(values == _NETCDF_FILL, np.nan, values)
+        values = cf.masked_values(variable.transpose(dimension, ...), label)
         names += [key] if values.ndim == 1 else _column_names(key, variable, dimension, len(variables) == 1)
         columns += [values] if values.ndim == 1 else list(values.T)
 
     clocks = [key for key, coordinate in dataset.coords.items() if coordinate.dims == (dimension,)]
-    clocks = [key for key in clocks if key in (dimension, time) or time_kind(str(key))]
-    block = Block(
-        label, [*names, *map(str, clocks)], [*columns, *(dataset[key].to_numpy() for key in clocks)]
-    )
+    clocks = [
+        key
+        for key in clocks
+        if key in (dimension, time) or time_kind(str(key)) or cf.counts_time(dataset[key])
+    ]
+    columns += [cf.masked_values(dataset[key], label) for key in clocks]
+    block = Block(label, [*names, *map(str, clocks)], columns)
     if dimension in clocks:
-        unit, since, _ = str(dataset[dimension].attrs.get("units", "")).lower().partition(" since ")
-        block.day = _PER_DAY.get(unit.strip().removesuffix("s")) if since else None
-        if since or time_kind(dimension) == "time":
+        if cf.counts_time(dataset[dimension]) or time_kind(dimension) == "time":
             block.time = dimension
         elif not time_kind(dimension):
             block.index = dimension
+    if block.time is None:
+        dated = (name for name in block.names if name in dataset.variables and cf.counts_time(dataset[name]))
+        block.time = next(dated, None)
+    clock = time if isinstance(time, str) else block.time
+    if clock is not None:
+        block.day, block.month = cf.day_and_month(dataset[clock])
     return block
+
+
+def is_clock(name: str, variable: "xr.Variable") -> bool:
+    """Tell by its name, type or unit whether a variable holds times."""
+    return variable.ndim == 1 and bool(
+        time_kind(name) not in (None, "T") or variable.dtype.kind in "Mm" or cf.counts_time(variable)
+    )
 
 
 def _time_dimension(dataset: "xr.Dataset", label: str, time: Column | None) -> str:
@@ -124,12 +115,7 @@ def _time_dimension(dataset: "xr.Dataset", label: str, time: Column | None) -> s
     clocks = [
         str(variable.dims[0])
         for key, variable in dataset.variables.items()
-        if variable.ndim == 1
-        and (
-            time_kind(str(key))
-            or variable.dtype.kind in "Mm"
-            or " since " in str(variable.attrs.get("units"))
-        )
+        if is_clock(str(key), variable) or (variable.ndim == 1 and time_kind(str(key)))
     ]
     for found in (["time"], [dim for dim in dimensions if time_kind(dim)], clocks, dimensions):
         if len(candidates := set(found) & set(dimensions)) == 1:

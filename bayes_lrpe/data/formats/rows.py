@@ -194,7 +194,7 @@ def _without_bad_end(body: bytes, label: str, line: int, width: int, dialect: Di
     elif before and any(map(_SUMMARY.fullmatch, last)) and not any(map(_SUMMARY.fullmatch, before[-1])):
         drop, cause = True, "sums up the table"
     elif end == len(body) and len(last) == width and not body.endswith((b" ", b"\t")):
-        drop, cause = _judge_last_number(last[-1], [cells[-1] for cells in before])
+        drop, cause = judge_last_number(last[-1], [cells[-1] for cells in before])
     if cause:
         number = line + body.count(b"\n", 0, end)
         action = "It is left out." if drop else "It is kept: delete it if the file was cut."
@@ -202,7 +202,7 @@ def _without_bad_end(body: bytes, label: str, line: int, width: int, dialect: Di
     return body[: end - len(lines[-1])] if drop else body[: end + 1]
 
 
-def _judge_last_number(last: str, above: list[str]) -> tuple[bool, str]:
+def judge_last_number(last: str, above: list[str]) -> tuple[bool, str]:
     """Judge a number that ends a file with no line end, by the form of those above it.
 
     Returns whether to drop its line, and the cause for a warning.

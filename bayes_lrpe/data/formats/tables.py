@@ -7,7 +7,7 @@ from itertools import pairwise
 from bayes_lrpe.data.block import DATE_LIKE, MISSING, Block, check_width
 from bayes_lrpe.data.clock import time_kind
 from bayes_lrpe.data.formats.rows import COMMENT, NUMBER, WHITESPACE, Dialect, read_rows
-from bayes_lrpe.data.formats.text import Text
+from bayes_lrpe.data.formats.text import Text, join_quoted_lines
 from bayes_lrpe.data.trajectory import default_names
 from bayes_lrpe.support.errors import DataError
 
@@ -23,6 +23,7 @@ Line = tuple[int, str]
 
 def read(text: Text, decimal: str | None) -> list[Block]:
     """Read a table. A header that comes again starts a new block."""
+    text = join_quoted_lines(text)
     head = _head(text)
     sample = [line for _, line in head if _may_be_data(line)][-_SAMPLE_LINES:]
     if not sample:
@@ -38,14 +39,25 @@ def read(text: Text, decimal: str | None) -> list[Block]:
     marks += [line for position, line in head if position < start and _LAMMPS_TITLE.match(line)]
     repeats = _repeats(text, marks[0], start) if marks else []
     preamble = {line for position, line in head if position < start}
+    aliases = _aliases(head, header, start, dialect, len(names))
     blocks = []
     for begin, stop in pairwise([start, *repeats, len(text.data)]):
         begin = next((at for at, line in text.lines(begin) if line not in preamble or at >= stop), stop)
         block = read_rows(text, begin, stop, [names[0] or "index", *names[1:]], dialect)
         if not names[0]:
             block.index = block.names[0]
+        block.aliases = {alias: block.names[position] for alias, position in aliases.items()}
         blocks.append(block)
     return blocks
+
+
+def _aliases(
+    head: list[Line], header: Line | None, start: int, dialect: Dialect, width: int
+) -> dict[str, int]:
+    """Return the column of each name in the other rows of a header, as TrackMate writes several."""
+    rows = [dialect.split(line) for at, line in head if at < start and (at, line) != header]
+    rows = [cells for cells in rows if len(cells) == width and not _COMMENT.match(cells[0])]
+    return {name: n for cells in rows for n, name in enumerate(cells) if name and cells.count(name) == 1}
 
 
 def _repeats(text: Text, line: str, start: int) -> list[int]:

@@ -8,6 +8,8 @@ import zlib
 from collections.abc import Iterator
 from io import BufferedReader
 
+import numpy as np
+
 from bayes_lrpe.data.limits import MAX_LINE_LENGTH
 from bayes_lrpe.support.errors import DataError
 
@@ -21,6 +23,7 @@ _MARKS = (
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # A no-break space is a space, except between the thousands of a number, which must not fall apart.
 _NO_BREAK_SPACE = re.compile("(?<!\\d)\u00a0|\u00a0(?!\\d{3}(?!\\d))")
+_COMMENT_OR_QUOTED_CELL = re.compile(rb'(?m)^#(?!")[^\n]*|(?<![^,;|\s])"[^"]*(?:""[^"]*)*"(?![^,;|\s])')
 
 
 class Text:
@@ -89,6 +92,20 @@ def load_text(file: BufferedReader, label: str) -> Text:
             )
         start = end + 1
     return text
+
+
+def join_quoted_lines(text: Text) -> Text:
+    """Turn the line breaks inside quoted cells into spaces. Blank lines after the row keep the numbering."""
+    if b'"' not in text.data:
+        return text
+    characters = np.frombuffer(text.data, np.uint8)
+    quotes, line_ends = (np.flatnonzero(characters == ord(mark)) for mark in '"\n')
+    if not (np.searchsorted(quotes, line_ends) % 2).any():
+        return text
+    # NUL is free to mark the breaks, since loading has replaced any in the file.
+    marked = _COMMENT_OR_QUOTED_CELL.sub(lambda cell: cell[0].replace(b"\n", b"\0"), text.data)
+    rows = (row.replace(b"\0", b" ") + b"\n" * row.count(b"\0") for row in marked.split(b"\n"))
+    return Text(b"\n".join(rows), text.label)
 
 
 def _wide_encoding(head: bytes, label: str) -> str | None:
