@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from bayes_lrpe.dynamics import SDE, Chain, Langevin, Linear, Measurement, Overdamped
     from bayes_lrpe.fit import fit
     from bayes_lrpe.response.measured import measure_response
-    from bayes_lrpe.result import Fit
-    from bayes_lrpe.storage.netcdf import load
+    from bayes_lrpe.result import Fit, load
     from bayes_lrpe.support.errors import DataError, FitWarning
 
 __version__ = "0.1.0"
@@ -40,9 +39,8 @@ _HOMES = {
     **dict.fromkeys(["SDE", "Chain", "Langevin", "Linear", "Measurement", "Overdamped"], "dynamics"),
     **dict.fromkeys(["DataError", "FitWarning"], "support.errors"),
     "fit": "fit",
-    "load": "storage.netcdf",
     "measure_response": "response.measured",
-    "Fit": "result",
+    **dict.fromkeys(["Fit", "load"], "result"),
 }
 
 

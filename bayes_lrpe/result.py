@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""The result of a fit, and its way back from a file."""
 
 import os
 import warnings
@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayes_lrpe.dynamics import Dynamics
 from bayes_lrpe.inference.calibration import calibrate
 from bayes_lrpe.inference.checks import failures, run_checks
-from bayes_lrpe.inference.compat import inference_data
+from bayes_lrpe.inference.compat import groups_of, inference_data
 from bayes_lrpe.inference.groups import arviz_groups
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import check_priors
@@ -24,10 +25,15 @@ from bayes_lrpe.inference.summary import comparison
 from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.support.errors import FitWarning
+from bayes_lrpe.storage.code import require_priors
+from bayes_lrpe.storage.netcdf import FitParts, read_fit, write_fit
+from bayes_lrpe.support.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_GROUPS_STREAM = 5
+"""Keeps the prior and predictive draws apart from other uses of the seed."""
 
 
 class Fit:
@@ -45,12 +51,13 @@ class Fit:
     @cached_property
     def idata(self) -> Any:
         """The ArviZ groups. Besides the parameters and `tau`, `position` is a draw's place in the box."""
-        rng = np.random.default_rng([self._specification.random_seed, 5])
+        rng = np.random.default_rng([self._specification.random_seed, _GROUPS_STREAM])
         return inference_data(arviz_groups(self._posterior, self._draws, rng))
 
     @cached_property
     def model(self) -> Any:
         """The PyMC model, whose observed variable `response` has the surrogate as its mean."""
+        require_priors(self._specification.priors)
         return self._posterior.model()
 
     @cached_property
@@ -150,8 +157,9 @@ class Fit:
             random_seed=resolved_seed(random_seed),
             sampler=sample_kwargs,
         )
+        require_priors(new.priors)
         check_priors(new.priors, self._posterior.training.space, self._posterior.likelihood.has_discrepancy)
-        posterior = replace(self._posterior, priors=new.priors)
+        posterior = self._posterior.with_priors(new.priors)
         result = Fit(new, posterior, sample(posterior, new.sampler, new.random_seed, progressbar))
         result._warn()
         return result
@@ -164,6 +172,7 @@ class Fit:
         box, so fit with `bounds` that cover every value that the larger model may need; a posterior that
         presses on the box shows as divergences, and as `<name>::position` near ±1.
         """
+        require_priors(self._specification.priors, replaced=parameters)
         return self._posterior.embed(name, parameters)
 
     def calibrate(
@@ -181,6 +190,7 @@ class Fit:
         `mean_sd`, and the counts `n_records` and `n_refused`. It shows what the record's length allows; it
         cannot show the effect of model error, since these records obey the model.
         """
+        require_priors(self._specification.priors)
         runner = Runner(executor, progressbar=progressbar)
         return calibrate(self._specification, self._posterior, n_records, resolved_seed(random_seed), runner)
 
@@ -204,10 +214,40 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, which `load` and ArviZ both open."""
-        from bayes_lrpe.storage.netcdf import write_fit
-
-        write_fit(path, self._specification, self._posterior, self._draws, self.idata)
+        groups = groups_of(self.idata)
+        write_fit(path, FitParts(self._specification, self._posterior, self._draws, groups, self.checks))
 
     def _warn(self) -> None:
         for message in failures(self.checks):
             warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def load(
+    path: str | os.PathLike[str], *, dynamics: Dynamics | None = None, priors: Mapping[str, Any] | None = None
+) -> Fit:
+    """Open a fit that `Fit.save` or the command line wrote, on either generation of PyMC.
+
+    It compares, plots, predicts, calibrates and samples again with no new grid. The file is closed on return.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+    dynamics
+        The same `SDE` that was fitted. A file holds its functions only as text, so predicting and
+        calibrating need it. Other models need nothing.
+    priors
+        The same priors, for those that the file holds only as text. For new ones, use `Fit.resample`.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, foreign or from a newer format, or if `dynamics` or `priors` differ from those
+        that were fitted.
+    """
+    if priors is not None and not isinstance(priors, Mapping):
+        raise DataError("priors must be a dictionary by parameter name, such as {'gamma': ...}.")
+    parts = read_fit(path, dynamics, priors or {})
+    fit = Fit(parts.specification, parts.posterior, parts.draws)
+    fit.idata, fit.checks = inference_data(parts.arviz_groups), parts.checks  # as they were when saved
+    return fit

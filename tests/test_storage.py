@@ -10,13 +10,16 @@ import pandas as pd
 import pytest
 import records
 import xarray as xr
+from saved.make import TIMES, cubic_sde
 from threadpoolctl import threadpool_limits
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import groups_of, library
+from bayes_lrpe.report import markup, page
+from bayes_lrpe.storage import netcdf
 from bayes_lrpe.support.files import atomic_path
 
-SAVED = sorted((Path(__file__).parent / "saved").glob("*.nc"))
+SAVED = Path(__file__).parent / "saved"
 FEW = {"draws": 40, "tune": 60, "chains": 2, "random_seed": 3, "progressbar": False}
 
 # So few draws fail the sampler's checks.
@@ -122,11 +125,11 @@ def test_arviz_opens_the_file(small):
     assert json.loads(idata.attrs["specification"])["fit"]["random_seed"] == 3
 
 
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
-def test_files_from_earlier_releases_and_both_generations_load(path):
+@pytest.mark.parametrize("generation", ["pymc5", "pymc6"])
+def test_files_from_both_generations_load(generation):
+    path = SAVED / f"format1_{generation}.nc"
     expected, fit = json.loads(path.with_suffix(".json").read_text()), lr.load(path)
-    table = pd.DataFrame(expected["compare"]).rename_axis("parameter")
-    pd.testing.assert_frame_equal(fit.compare()[table.columns], table, rtol=1e-9)
+    assert_table(fit.compare(), expected["compare"])
     found = fit.predict_response({"x": 0.1}, [0.5, 2.0])["least_squares"]
     np.testing.assert_allclose(found.values.ravel(), expected["least_squares_response"], rtol=1e-5)
     assert fit.idata["posterior"]["gamma"].shape == (2, 100)
@@ -134,8 +137,38 @@ def test_files_from_earlier_releases_and_both_generations_load(path):
     assert [variable.name for variable in fit.model.observed_RVs] == ["response"]
 
 
-def test_both_generations_are_kept():
-    assert {"format1_pymc5", "format1_pymc6"} <= {path.stem for path in SAVED}
+def assert_table(found, expected):
+    table = pd.DataFrame(expected).rename_axis(found.index.name)
+    pd.testing.assert_frame_equal(found[table.columns], table, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["quartic", "hermite", "instrument", "positions", "free", "chain", "sde"])
+def test_every_kind_of_fit_from_the_first_release_opens_whole(kind, tmp_path, monkeypatch):
+    path, dynamics = SAVED / f"format1_{kind}.nc", cubic_sde() if kind == "sde" else None
+    expected, fit = json.loads(path.with_suffix(".json").read_text()), lr.load(path, dynamics=dynamics)
+    assert_table(fit.compare(), expected["compare"])
+    assert_table(fit.residuals(), expected["residuals"])
+    assert fit.equilibrium.to_dict() == pytest.approx(expected["equilibrium"], rel=1e-6, abs=1e-12)
+    assert fit.checks["passed"].to_dict() == expected["passed"]
+
+    # The file's numbers are from a full effort. An exact prediction has no error of simulation.
+    forced, then = expected["forced"], {key: np.array(v) for key, v in expected["response"].items()}
+    response = fit.predict_response({forced: 0.1}, TIMES, observables=forced, effort=0.02, progressbar=False)
+    now = response.sel(observable=forced)
+    margin = 5 * now["simulation_error"].values + 1e-4 * np.abs(then["mean"])
+    np.testing.assert_array_less(np.abs(now["least_squares"] - then["least_squares"]), margin)
+    assert now["lower"][0] < then["mean"][0] < now["upper"][0]
+    if not then["simulation_error"].any():
+        np.testing.assert_allclose(now["upper"] - now["lower"], then["upper"] - then["lower"], rtol=0.15)
+
+    old, new = fit.compare(), fit.resample(**FEW | {"draws": 150}).compare()
+    np.testing.assert_array_less(np.abs(new["mean"] - old["mean"]), 0.6 * old["sd"])
+
+    monkeypatch.setattr(page, "pictures", lambda panels: markup.tag("p", str(len(panels))))  # drawing is slow
+    fit.report(tmp_path / "report.html", prediction=response)
+    assert old.index[0] in (tmp_path / "report.html").read_text(encoding="utf-8")
+    fit.save(tmp_path / "again.nc")
+    assert_same(lr.load(tmp_path / "again.nc"), fit)
 
 
 def test_priors_are_kept_as_tables_or_else_as_text(small, tmp_path):
@@ -253,6 +286,72 @@ def test_a_changed_file_is_refused(small, tmp_path, change, message):
         change(file)
     with pytest.raises(lr.DataError, match=message):
         lr.load(path)
+
+
+def outside_storage(group, secret):
+    group.create_dataset("extra", (8,), "u1", external=[(str(secret), 0, 8)])
+
+
+def outside_link(group, secret):
+    group["extra"] = h5py.ExternalLink(str(secret), "/x")
+
+
+def virtual(group, secret):
+    layout = h5py.VirtualLayout((2,), float)
+    layout[:] = h5py.VirtualSource(str(secret), "x", (2,))
+    group.create_virtual_dataset("extra", layout)
+
+
+@pytest.mark.parametrize(
+    ("add", "message"),
+    [
+        (outside_storage, "external storage"),
+        (outside_link, "is a link"),
+        (virtual, "virtual dataset"),
+        (lambda group, _: group.update(extra=h5py.SoftLink("/prior")), "is a link"),
+        (lambda group, _: group.update(extra=group.parent), "is a link"),
+        (lambda group, _: group.create_dataset("extra", data=np.ones(99), compression="lzf"), "filter"),
+        (lambda group, _: group.create_dataset("extra", (10**12,), float, chunks=(9,)), "can hold"),
+    ],
+)
+def test_content_from_outside_the_file_is_refused(small, tmp_path, add, message):
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["x"] = np.ones(2)
+    path = shutil.copy(small[1], tmp_path / "changed.nc")
+    with h5py.File(path, "r+") as file:
+        add(file["constant_data"], tmp_path / "other.h5")
+    with pytest.raises(lr.DataError, match=message):
+        lr.load(path)
+
+
+@pytest.fixture(scope="module")
+def groups():
+    """Those of a saved fit with several coordinates, by path."""
+    with xr.open_datatree(SAVED / "format1_positions.nc", engine="h5netcdf") as tree:
+        return {node.path: node.to_dataset().load().drop_encoding() for node in tree.subtree}
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("surrogate", lambda g: g.assign(exponents=g.exponents - 1), "exponents must be"),
+        ("surrogate", lambda g: g.assign(exponents=g.exponents * 10**6), "exponents must be"),
+        ("surrogate", lambda g: g.assign(exponents=g.exponents / 2), "exponents must be"),
+        ("surrogate", lambda g: g.isel(coordinate=slice(1)), "dimension 'coordinate'"),
+        ("covariance", lambda g: g.assign(data=g.data.T), "data has the dimensions"),
+        ("likelihood", lambda g: g.isel(component=slice(2)), "dimension 'component'"),
+        ("covariance", lambda g: g.isel(other_statistic=slice(2)), "dimension 'other_statistic'"),
+        ("measured", lambda g: g.assign(lag_samples=-g.lag_samples), "lag_samples must be"),
+        ("draws", lambda g: g.isel(draw=slice(9)), "dimension 'draw'"),
+        ("draws", lambda g: g.assign(position=g.position.where(g.tau > g.tau.min())), "must be finite"),
+        ("draws", lambda g: g.assign(position=g.position + 2), "between -1 and 1"),
+        ("draws", lambda g: g.assign(region_high=g.region_high + 9), "lie in the box"),
+    ],
+)
+def test_impossible_indices_and_shapes_are_refused(groups, name, change, message):
+    changed = groups | {f"/bayes_lrpe/{name}": change(groups[f"/bayes_lrpe/{name}"])}
+    with pytest.raises(lr.DataError, match=message):
+        netcdf._rebuild(changed, None, {})
 
 
 def test_an_unusable_path_is_refused(small, tmp_path):

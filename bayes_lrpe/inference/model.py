@@ -1,7 +1,7 @@
 """The PyMC model, and the same likelihood as a building block for the user's own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,17 +46,25 @@ class Posterior:
     """Everything that defines the posterior density.
 
     The sampler moves `position`, which runs from −1 to 1 across `region`: the surrogate's box, less what
-    the priors exclude. So the polynomial is never evaluated outside its box.
+    the priors exclude. So the polynomial is never evaluated outside its box. A saved fit gives
+    `saved_region`, since its draws are positions in that one and its priors may be only text.
     """
 
     measured: MeasuredResponse
     training: Training
     likelihood: Likelihood
     priors: Mapping[str, Any]
+    saved_region: Box | None = None
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Posterior":
+        """The same likelihood under other priors, which have their own region."""
+        return replace(self, priors=priors, saved_region=None)
 
     @cached_property
     def region(self) -> Box:
         """Where the posterior lives."""
+        if self.saved_region is not None:
+            return self.saved_region
         return supported_box(self.training.surrogate.box, self.training.space, self.priors)
 
     @cached_property

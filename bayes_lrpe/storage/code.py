@@ -5,7 +5,7 @@ their place unless the user hands them back, and then the values show whether th
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -118,18 +118,21 @@ def _parameter_probes(posterior: Posterior) -> dict[str, np.ndarray]:
 class SavedPrior:
     """A prior of which a file holds only a description."""
 
-    def __init__(self, name: str, description: Table) -> None:
-        self.name, self.description = name, description
+    def __init__(self, description: Table) -> None:
+        self.description = description
 
     def __repr__(self) -> str:
         return str(self.description["text"])
 
-    def refuse(self) -> NoReturn:
-        """Ask for the prior."""
-        raise DataError(
-            f"This needs the prior on {self.name}, which was saved only as text: {self}. Hand it back with "
-            f"load(path, priors={{{self.name!r}: ...}}), or choose new ones with resample(priors=...)."
-        )
+
+def require_priors(priors: Mapping[str, Any], replaced: Container[str] = ()) -> None:
+    """Ask for any prior that was saved only as text, before work starts that needs it."""
+    for name, prior in priors.items():
+        if isinstance(prior, SavedPrior) and name not in replaced:
+            raise DataError(
+                f"This needs the prior on {name}, which was saved only as text: {prior}. Hand it back with "
+                f"load(path, priors={{{name!r}: ...}}), or choose new ones with resample(priors=...)."
+            )
 
 
 def describe_priors(posterior: Posterior) -> tuple[Table, Table]:

@@ -126,11 +126,9 @@ def read_posterior(groups: Groups, resolved: Specification, priors: Mapping[str,
     measured = _measured(groups, resolved)
     arrays, settings = _contents(groups["likelihood"])
     likelihood = Likelihood(arrays["whitening"], arrays["eigenvalues"], settings["kernel_length"])
-    posterior = Posterior(measured, _training(groups, measured, resolved.bounds), likelihood, priors)
     arrays = _contents(groups["draws"])[0]
-    # The draws are positions in this region, so it must not be worked out again from the priors.
-    vars(posterior)["region"] = Box(arrays["region_low"], arrays["region_high"])
-    return posterior
+    region = Box(arrays["region_low"], arrays["region_high"])
+    return Posterior(measured, _training(groups, measured, resolved.bounds), likelihood, priors, region)
 
 
 def read_draws(groups: Groups, sample_stats: xr.Dataset) -> Draws:

@@ -1,34 +1,31 @@
-"""Saved fits: one netCDF file that ArviZ opens, and from which `load` rebuilds the `Fit`.
+"""Saved fits: one netCDF file that ArviZ opens, and from which the parts of a fit are rebuilt.
 
 `docs/saved-fits.md` describes the format. Nothing in a file is ever run or unpickled.
 """
 
 import json
 import os
-from collections.abc import Container, Mapping
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import h5py
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_lrpe.dynamics import SDE, Dynamics
-from bayes_lrpe.inference.checks import run_checks
-from bayes_lrpe.inference.compat import groups_of, inference_data
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.specification import Specification
-from bayes_lrpe.result import Fit
 from bayes_lrpe.storage.code import SavedPrior, describe_priors, describe_sde, is_same_prior, restore_sde
 from bayes_lrpe.storage.groups import read_checks, read_draws, read_posterior, write_groups
 from bayes_lrpe.storage.kinds import Table
 from bayes_lrpe.storage.tables import choices_table, dynamics_table, read_specification, specification_tables
+from bayes_lrpe.storage.validation import check_layout, check_sizes, check_values, refuse_outside_content
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
 from bayes_lrpe.support.versions import versions
-
-__all__ = ["load", "write_fit"]
 
 FORMAT = "bayes_lrpe fit"
 FORMAT_VERSION = 1
@@ -36,10 +33,20 @@ FORMAT_VERSION = 1
 _OWN = "bayes_lrpe"
 
 
-def write_fit(
-    path: str | os.PathLike[str], specification: Specification, posterior: Posterior, draws: Draws, idata: Any
-) -> None:
-    """See `Fit.save`."""
+@dataclass(frozen=True, eq=False)
+class FitParts:
+    """What a file holds. `arviz_groups` are the standard groups, such as "posterior", by name."""
+
+    specification: Specification
+    posterior: Posterior
+    draws: Draws
+    arviz_groups: Mapping[str, xr.Dataset]
+    checks: pd.DataFrame
+
+
+def write_fit(path: str | os.PathLike[str], parts: FitParts) -> None:
+    """Write the file atomically."""
+    specification, posterior = parts.specification, parts.posterior
     measured, tables = posterior.measured, specification_tables(specification)
     tables["priors"], other_priors = describe_priors(posterior)
     sampler = {key: repr(v) for key, v in specification.sampler.items() if key not in tables["sampler"]}
@@ -56,10 +63,10 @@ def write_fit(
         "versions": versions(),
     }
     attributes = {name: json.dumps(document) for name, document in documents.items()}
-    own = write_groups(posterior, draws, run_checks(posterior, draws))
+    own = write_groups(posterior, parts.draws, parts.checks)
     groups = {
         "/": xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION, **attributes}),
-        **{f"/{name}": group for name, group in groups_of(idata).items()},
+        **{f"/{name}": group for name, group in parts.arviz_groups.items()},
         **{f"/{_OWN}/{name}": group for name, group in own.items()},
     }
     _rebuild(groups, None, {})  # a file that could not be loaded is refused now, while the fit still exists
@@ -68,34 +75,11 @@ def write_fit(
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def load(
-    path: str | os.PathLike[str], *, dynamics: Dynamics | None = None, priors: Mapping[str, Any] | None = None
-) -> Fit:
-    """Open a fit that `Fit.save` or the command line wrote, on either generation of PyMC.
-
-    It compares, plots, predicts, calibrates and samples again with no new grid. The file is closed on return.
-
-    Parameters
-    ----------
-    path
-        The netCDF file.
-    dynamics
-        The same `SDE` that was fitted. A file holds its functions only as text, so predicting and
-        calibrating need it. Other models need nothing.
-    priors
-        The same priors, for those that the file holds only as text. For new ones, use `Fit.resample`.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, foreign or from a newer format, or if `dynamics` or `priors` differ from those
-        that were fitted.
-    """
-    if priors is not None and not isinstance(priors, Mapping):
-        raise DataError("priors must be a dictionary by parameter name, such as {'gamma': ...}.")
+def read_fit(path: str | os.PathLike[str], dynamics: Dynamics | None, priors: Mapping[str, Any]) -> FitParts:
+    """Read the file and close it. `dynamics` and `priors` are the code that it holds only as text."""
     groups = _read(path)
     try:
-        return _rebuild(groups, dynamics, priors or {})
+        return _rebuild(groups, dynamics, priors)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
@@ -118,8 +102,14 @@ def _read(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
         "decode_times": False,
         "decode_timedelta": False,
     }
+    location = os.path.abspath(os.path.expanduser(path))
     try:
-        with xr.open_datatree(os.path.abspath(os.path.expanduser(path)), **options) as tree:
+        with h5py.File(location, "r") as file:
+            try:
+                refuse_outside_content(file)
+            except DataError as error:
+                raise DataError(f"Cannot load {path}. {error}") from None
+        with xr.open_datatree(location, **options) as tree:
             version = tree.attrs.get("format_version")
             if str(tree.attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer):
                 raise foreign
@@ -135,7 +125,9 @@ def _read(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
         raise DataError(f"{path} is truncated or damaged, so it cannot be loaded: {error}") from error
 
 
-def _rebuild(groups: Mapping[str, xr.Dataset], dynamics: Dynamics | None, priors: Mapping[str, Any]) -> Fit:
+def _rebuild(
+    groups: Mapping[str, xr.Dataset], dynamics: Dynamics | None, priors: Mapping[str, Any]
+) -> FitParts:
     tables, resolved, code = (
         json.loads(groups["/"].attrs[key]) for key in ("specification", "resolved", "code")
     )
@@ -148,14 +140,14 @@ def _rebuild(groups: Mapping[str, xr.Dataset], dynamics: Dynamics | None, priors
     specification = read_specification(tables, make_sde)
     specification = replace(specification, priors={**specification.priors, **_other_priors(code, priors)})
     own = {name.removeprefix(f"/{_OWN}/"): g for name, g in groups.items() if name.startswith(f"/{_OWN}/")}
+    standard = {name[1:]: group for name, group in groups.items() if name.split("/")[1] not in ("", _OWN)}
+    check_sizes(own, standard)
+    check_values(own)
     resolved = read_specification(tables | resolved | {"priors": {}}, make_sde)
     posterior = read_posterior(own, resolved, specification.priors)
-    complete = not any(isinstance(prior, SavedPrior) for prior in specification.priors.values())
-    draws = read_draws(own, groups["/sample_stats"])
-    fit = (Fit if complete else _FitWithoutPriors)(specification, posterior, draws)
-    standard = {name[1:]: group for name, group in groups.items() if name.split("/")[1] not in ("", _OWN)}
-    vars(fit).update(idata=inference_data(standard), checks=read_checks(own))
-    return fit
+    draws, checks = read_draws(own, standard["sample_stats"]), read_checks(own)
+    check_layout(own, write_groups(posterior, draws, checks))
+    return FitParts(specification, posterior, draws, standard, checks)
 
 
 def _refuse_other_model(dynamics: Dynamics, saved: list[Table]) -> None:
@@ -182,32 +174,7 @@ def _other_priors(code: Table, given: Mapping[str, Any]) -> dict[str, Any]:
                 f"priors[{name!r}] is not the one that was fitted, {code['priors'][name]['text']}. "
                 "To change priors, use resample(priors=...)."
             )
-    return {name: given.get(name, SavedPrior(name, about)) for name, about in code["priors"].items()}
-
-
-class _FitWithoutPriors(Fit):
-    """A loaded fit that asks for its missing priors before it starts any work that needs them."""
-
-    def resample(self, *, priors: Mapping[str, Any] | None = None, **options: Any) -> Fit:
-        if priors is None:
-            self._refuse()
-        return super().resample(priors=priors, **options)
-
-    def calibrate(self, *arguments: Any, **options: Any) -> Any:
-        self._refuse()
-
-    @cached_property
-    def model(self) -> Any:
-        self._refuse()
-
-    def likelihood(self, name: str, /, **parameters: Any) -> Any:
-        self._refuse(replaced=parameters)
-        return super().likelihood(name, **parameters)
-
-    def _refuse(self, replaced: Container[str] = ()) -> None:
-        for name, prior in self._specification.priors.items():
-            if isinstance(prior, SavedPrior) and name not in replaced:
-                prior.refuse()
+    return {name: given.get(name, SavedPrior(about)) for name, about in code["priors"].items()}
 
 
 def _encoding(group: xr.Dataset) -> dict[Any, Table]:
