@@ -17,6 +17,7 @@ import pandas as pd
 from bayes_lrpe.data import read_trajectory
 
 TARGET = 0.5
+LABVIEW_HEADER = "LabVIEW Measurement\n***End_of_Header***\nX_Value\tx\ty\tz\tComment"
 
 
 def best_times(readers: list[Callable[[], object]], repeats: int) -> list[float]:
@@ -40,11 +41,17 @@ def main() -> None:
     csv = {"delimiter": ",", "fmt": "%.9g", "header": "time,x,y,z"}
     colvar = {"fmt": " %f", "delimiter": "", "header": "#! FIELDS time x y z"}
     spaces = {"sep": r"\s+", "skiprows": 1, "header": None}
+    log = {"fmt": "%10d   %-14.8g %-14.8g %-14.8g", "header": "LAMMPS (29 Aug 2024)\n   Step x y z"}
+    colvars = {"fmt": "%12d   ( %21.14e , %21.14e , %21.14e )", "header": "# step  r"}
+    labview = {"fmt": "%f", "delimiter": "\t", "header": LABVIEW_HEADER}
     cases = {
         "CSV": (0.002 * steps, csv, {}),
         "CSV, dropped frames": (0.002 * (steps + steps // 9973), csv, {}),
         "COLVAR": (0.002 * steps, colvar, spaces),
         "COLVAR, rounded times": (2.591e-7 * steps, colvar, spaces),
+        "LAMMPS log": (10 * steps, log, {**spaces, "skiprows": 2}),
+        "Colvars, a vector": (10 * steps, colvars, spaces),
+        "LabVIEW": (0.002 * steps, labview, {"sep": "\t", "skiprows": 3, "header": None}),
     }
     print(f"{options.rows:,} rows of 4 columns; pandas {pd.__version__}")
     print(f"{'':24}{'pandas [s]':>12}{'ours [s]':>12}{'speed ratio':>14}{'target':>9}")
