@@ -70,6 +70,11 @@ def test_labview_channels_at_different_rates(x_columns, write, values, check):
         read_trajectory(path)
 
 
+def test_a_garbled_labview_row_is_named(write, values):
+    with pytest.raises(DataError, match=r"line \d+: 'oops' is not a row"):
+        read_trajectory(write(lvm([(values, 0, 0)]).replace("\n0.020000", "\noops")))
+
+
 def test_labview_files_with_no_times(write, values):
     text = lvm([(values, 0, 0)], "No")
     with pytest.raises(DataError, match="no Delta_X"):

@@ -42,6 +42,8 @@ FORMS = {
         row.replace(".", ",") for row in separated([HEADER, *aligned(table)], ";")
     ],
     "station": lambda table: separated(["id " + HEADER, *("7" + row for row in aligned(table))], "\t"),
+    "two words": lambda table: ["Water " + HEADER, *aligned(table)],
+    "pivoted": lambda table: [" ".join(["Year", *sorted(NAMES)]), *aligned(table[:, np.argsort(NAMES)])],
     "latest first": lambda table: [HEADER, *aligned(table)[::-1]],
     "header again": lambda table: [HEADER, *aligned(table)[:4], "", HEADER, *aligned(table)[4:]],
     "PSL": lambda table: [" 1950 1957", *aligned(table), "  -99.99", " An index", " 1981 2010"],

@@ -54,8 +54,8 @@ def masked_values(variable: "xr.DataArray", label: str) -> NDArray[Any]:
         return values
     missing = np.isin(values, _fills(variable, values.dtype))
     low, high = _valid_range(variable, values.dtype)
-    invalid = ((values < low) | (values > high)) & ~missing
-    if invalid.any():
+    bounded = low > -np.inf or high < np.inf
+    if bounded and (invalid := ((values < low) | (values > high)) & ~missing).any():
         problem = (
             f"{label}: {invalid.sum():,} of the {values.size:,} values of {variable.name!r} lie outside its "
             f"valid range, {low:g} to {high:g}"

@@ -32,13 +32,13 @@ def read(text: Text, wanted: list[Column] | None, block: int | None) -> list[Blo
     """Read the file. Data sets with the same times are put side by side, unless `block` is to pick one."""
     marks = sorted(at for mark in (b"@", b"&") for at in text.find_all(mark) if _starts_line(text, at))
     headed = any(text.data[at] == ord("@") for at in marks)
-    if not headed and (variables := _unlabelled_variables(text)):
+    sets = _read_sets(text, marks)
+    if not headed and _goes_back(sets) and (variables := _unlabelled_variables(text)):
         if block is not None or wanted == ["x"]:
             return [run for runs in variables for run in runs]
         if wanted is None:
             raise _ambiguous(variables)
         return _side_by_side(variables, [[name] for name in default_names(len(variables))])
-    sets = _read_sets(text, marks)
     by_names: dict[tuple[str, ...], list[Block]] = {}
     for found in sets:
         by_names.setdefault(tuple(found.names[1:]), []).append(found)
@@ -49,14 +49,18 @@ def read(text: Text, wanted: list[Column] | None, block: int | None) -> list[Blo
     return sets
 
 
+def _goes_back(sets: list[Block]) -> bool:
+    """Tell whether the times of sets with one variable ever return to an earlier one."""
+    times = [found.columns[0] for found in sets if len(found.columns) == 2]
+    return len(times) > 1 or any(own.dtype.kind in "fi" and (own[1:] < own[:-1]).any() for own in times)
+
+
 def _unlabelled_variables(text: Text) -> list[list[Block]]:
     """Return the runs of each variable if, with no header, data sets go through the same times again.
 
     ``gmx anaeig -proj -xvg none`` writes one eigenvector after another, with a blank line after each
     run of each. Replicas of one variable would look the same.
     """
-    if _width(text, 0, len(text.data)) != 2:
-        return []
     ends = [0, *(end.end() for end in _SET_END.finditer(text.data)), len(text.data)]
     spans = [(start, stop) for start, stop in pairwise(ends) if _width(text, start, stop) == 2]
     if len(spans) < 2:

@@ -81,8 +81,14 @@ def _segments(text: Text, decimal: str | None) -> Iterator[tuple[Tags, Block]]:
         start = text.line_end(line.end(1))
         body = text.data[start:stop]
         end = len(body.rstrip(blank))
-        if not end or cells[0] not in (_TIME, "***End_of_Header***"):
+        if not end:
             continue
+        if cells[0] not in (_TIME, "***End_of_Header***"):
+            if _TIME in tags:
+                raise DataError(
+                    f"{text.where(line.start(1))}: {cells[0][:40]!r} is not a row. Mend the line."
+                )
+            continue  # A description that runs over several lines.
         body = body[: body.find(b"\n", end) + 1 or None]
         rows = [split(row) for row in body[: 1 << 14].decode(errors="replace").split("\n")]
         names = _names(tags, next((row for row in rows if any(row)), []))
@@ -97,7 +103,7 @@ def _names(tags: Tags, first_row: list[str]) -> list[str]:
     if _TIME not in tags:
         return [_TIME, *("" for _ in first_row[1:])]
     names = list(tags[_TIME])
-    while names[-1] in ("", "Comment"):
+    while names[-1].lower() in ("", "comment"):
         names.pop()
     return names
 

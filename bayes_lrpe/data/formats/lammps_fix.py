@@ -24,7 +24,8 @@ class _Array(NamedTuple):
 
     position: int
     step: str
-    rows: list[list[str]]
+    length: int
+    cells: str
 
 
 def recognises(text: Text) -> bool:
@@ -63,8 +64,8 @@ def _read_yaml(text: Text, start: int, stop: int) -> Block:
     arrays = []
     for step, end in zip(steps, [*(step.start() for step in steps[1:]), len(body)], strict=True):
         lines = yaml_as_table(body[step.end() : end])[1].decode(errors="replace").split("\n")
-        rows = [cells for line in lines if (cells := line.split())]
-        arrays.append(_Array(start + step.start() + 1, step[1].decode(), rows))
+        rows = [line for line in lines if line.strip()]
+        arrays.append(_Array(start + step.start() + 1, step[1].decode(), len(rows), " ".join(rows)))
     return _side_by_side(text, names, arrays, ends_whole=body.rstrip(b" ").endswith((b"\n", b"]", b"...")))
 
 
@@ -80,29 +81,29 @@ def _arrays(text: Text, lines: Iterable[tuple[int, str]]) -> Iterator[_Array]:
     for position, line in records:
         head = line.split()
         count = int(head[1]) if len(head) == 2 and head[1].isdecimal() else 0
-        check_width(count, text.where(position))
         group = [line.split() for _, line in islice(records, count)]
         if len(group) == count and [cells[0] for cells in group] != [str(row + 1) for row in range(count)]:
             raise DataError(f"{text.where(position)}: this step is not followed by rows 1 to {count}.")
-        yield _Array(position, head[0], [cells[1:] for cells in group])
+        yield _Array(position, head[0], len(group), " ".join([cell for cells in group for cell in cells[1:]]))
 
 
 def _side_by_side(text: Text, values: list[str], arrays: list[_Array], *, ends_whole: bool) -> Block:
     """Make one row of each step's array."""
-    if not arrays or not arrays[0].rows:
+    if not arrays or not arrays[0].length:
         return Block(text.label, [], [])
-    count, width = len(arrays[0].rows), len(arrays[0].rows[0])
+    count = arrays[0].length
+    width = len(arrays[0].cells.split()) // count
     check_width(count * width, text.where(arrays[0].position))
     if len(values) == 1 and width > 1:  # Old versions name a whole array once.
         values = [f"{values[0].removesuffix('[*]')}[{column + 1}]" for column in range(width)]
     for array in arrays[:-1]:
-        if len(array.rows) != count:
+        if array.length != count:
             raise DataError(
-                f"{text.where(array.position)}: this step has {len(array.rows)} rows and the first has "
+                f"{text.where(array.position)}: this step has {array.length} rows and the first has "
                 f"{count}, so a row does not follow one quantity. Write an array of fixed length."
             )
     names = ["TimeStep", *(_element(value, row + 1) for row in range(count) for value in values)]
-    rows = [" ".join([array.step, *(cell for cells in array.rows for cell in cells)]) for array in arrays]
+    rows = [f"{array.step} {array.cells}" for array in arrays]
     numbers = [text.line_number(array.position) for array in arrays]
     body = "".join(row + "\n" * span for row, span in zip(rows, np.diff(numbers).tolist(), strict=False))
     body += rows[-1] + ("\n" if ends_whole else "")

@@ -48,10 +48,12 @@ def read_rows(body: bytes, label: str, line: int, names: list[str], printers: li
     # With a step column, a row that is lost among the messages shows as a gap. Without one it would not.
     body = (_MESSAGE if "Step" in names else _WARNING).sub(b"\n", body)
     head = [row for row in body[:_HEAD].split(b"\n")[:-1] if row.strip()]
-    if not printers and len(set(map(_is_padded, head))) < 2:
+    # A stray line beyond the head shows only in the steps.
+    may_print = any(is_printed(row, printers) for row in head) or (printers and "Step" not in names)
+    if not may_print and len(set(map(_is_padded, head))) < 2:
         with suppress(DataError):
             block = parse_rows(body, label, line, names)
-            if _first_disorder(block) is None:
+            if _first_disorder(block, 0 if printers else _FEW_DISORDERS) is None:
                 return block
 
     *lines, unfinished = body.split(b"\n")
@@ -60,7 +62,7 @@ def read_rows(body: bytes, label: str, line: int, names: list[str], printers: li
     table = b"\n".join([*(rows.get(number, b"") for number in range(len(lines))), unfinished])
     block = parse_rows(table, label, line, names)
     strays = [number for number in filled if number not in rows]
-    if (row := _first_disorder(block)) is not None:
+    if (row := _first_disorder(block, _FEW_DISORDERS)) is not None:
         raise _inseparable(block.where(row), printers)
     if len(rows) > 2 and not strays and all(is_printed(row, printers) for row in rows.values()):
         raise _inseparable(block.where(0), printers)
@@ -107,7 +109,7 @@ def _field_ends(line: bytes) -> list[int]:
     return [field.end() for field in _FIELD.finditer(line)]
 
 
-def _first_disorder(block: Block) -> int | None:
+def _first_disorder(block: Block, allowed: int) -> int | None:
     """Return the first row whose step shows that the rows have more than one writer."""
     if "Step" not in block or not len(block):
         return None
@@ -116,7 +118,7 @@ def _first_disorder(block: Block) -> int | None:
         return int(broken.argmax())
     rows = np.flatnonzero(steps[1:] <= steps[:-1]) + 1
     differs = np.any([column[rows] != column[rows - 1] for column in block.columns], axis=0)
-    return int(rows[differs][0]) if differs.sum() > _FEW_DISORDERS else None
+    return int(rows[differs][0]) if differs.sum() > allowed else None
 
 
 def _inseparable(where: str, printers: list[Printer]) -> DataError:

@@ -31,6 +31,7 @@ _DECLARED_FILL = re.compile(r"missing[ _a-z]{0,16}[:= ] *(-\d+\.?\d*|9{2,}\.?\d*
 _CALENDAR_YEARS = range(1500, 2301)  # With no header, other numbers are more likely to count frames.
 _HEAD = 1 << 14
 _ROWS_TO_JUDGE = 3
+_LEADING_COLUMNS = 8  # A station's number, name and place may come before the year.
 
 
 class _Row(NamedTuple):
@@ -41,12 +42,16 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table has its year and its first month, and how many cells a whole row has."""
+    """Where a table has its year and its first month, and how many cells a whole row has.
+
+    `order` sorts the twelve columns by time.
+    """
 
     dialect: Dialect
     year: int
     first_month: int
     width: int
+    order: list[int]
 
 
 def asks_for_series(wanted: list[Column] | None, time: Column | None) -> bool:
@@ -57,7 +62,7 @@ def asks_for_series(wanted: list[Column] | None, time: Column | None) -> bool:
 def find_layout(text: Text) -> Layout | None:
     """Return the layout if the table has a column for each month, by its header or by its years."""
     head = text.data[:_HEAD].decode(errors="replace").split("\n")
-    wide = [line for line in head[:200] if len(re.findall(r"[^\s,;]+", line)) > 12]
+    wide = [line for line in head[:200] if len(line.replace(",", " ").replace(";", " ").split()) > 11]
     numeric = [line for line in wide if len(re.findall(r"\d+", line)) > 12]
     if not numeric:
         return None
@@ -73,7 +78,7 @@ def find_layout(text: Text) -> Layout | None:
         for labels in (names, line.lstrip("#% ").split()):
             if (layout := _from_header(labels, dialect, width)) is not None:
                 return layout
-    return Layout(dialect, 0, 1, width) if _is_bare_table(lines, width) else None
+    return Layout(dialect, 0, 1, width, list(range(12))) if _is_bare_table(lines, width) else None
 
 
 def read(text: Text, layout: Layout) -> list[Block]:
@@ -96,7 +101,7 @@ def read(text: Text, layout: Layout) -> list[Block]:
     if not rows:
         return []
     years = np.array([int(float(row.cells[layout.year])) for row in rows])
-    values = _values(text, rows, layout)
+    values = _values(text, rows, layout)[:, layout.order]
     values[np.isin(values, fills)] = np.nan
 
     steps = np.diff(years)
@@ -135,29 +140,48 @@ def _is_gap(cell: str) -> bool:
     return cell in MISSING or bool(_GAP.fullmatch(cell))
 
 
-def _are_months(labels: list[str]) -> bool:
-    """Tell whether twelve labels name the months in their order. A water year may start with any."""
+def _month_order(labels: list[str]) -> list[int] | None:
+    """Return the positions of twelve labels in the order of time, if they name the months.
+
+    A water year may start with any month. A pivot table sorts the months by their names.
+    """
     labels = [label.lower().strip('."') for label in labels]
     for spelling in _SPELLINGS:
-        months = [month.split("|") for month in spelling.split()]
-        for first in range(12):
-            pairs = zip(labels, months[first:] + months[:first], strict=True)
-            if all(label and any(name.startswith(label) for name in names) for label, names in pairs):
-                return True
-    return False
+        fits = np.array(
+            [
+                [any(name.startswith(label) for name in month.split("|")) for label in labels]
+                for month in spelling.split()
+            ]
+        )
+        if all(labels) and any(np.roll(fits, first, axis=0).diagonal().all() for first in range(12)):
+            return list(range(12))
+        if (fits.sum(axis=0) == 1).all() and (fits.sum(axis=1) == 1).all():
+            return list(fits.argmax(axis=1))
+    return None
 
 
 def _from_header(labels: list[str], dialect: Dialect, width: int) -> Layout | None:
-    for first in range(min(len(labels) - 11, 8)):
+    if sum(not NUMBER.fullmatch(label) for label in labels) < 12 and not any(
+        map(_YEAR_NAME.fullmatch, labels)
+    ):
+        return None
+    for first in range(min(len(labels) - 11, _LEADING_COLUMNS)):
         twelve = labels[first : first + 12]
-        years = [n for n, label in enumerate(labels[:first]) if _YEAR_NAME.fullmatch(label.strip('"'))]
+        years = [n for n, label in enumerate(labels) if _YEAR_NAME.fullmatch(label.strip('"'))]
         numbers = [
             found and int(found[1]) for found in map(_NUMBERED_MONTH.fullmatch, map(str.lower, twelve))
         ]
-        numbered = numbers == list(range(1, 13)) and "13" not in labels
-        if (years and numbered) or _are_months(twelve):
-            first = max(first, 1)  # The years may have no name.
-            return Layout(dialect, years[0] if years else first - 1, first, max(width, first + 12))
+        numbered = years and numbers == list(range(1, 13)) and "13" not in labels
+        order = list(range(12)) if numbered else _month_order(twelve)
+        if order is None:
+            continue
+        if first == 0 and years and years[0] == width - 1 == 12:
+            return Layout(dialect, 12, 0, width, order)
+        # The years may have no name, or one of several words.
+        spare_words = 0 if dialect.separator else max(0, len(labels) - width)
+        start = max(1, first - spare_words)
+        year = years[0] if years and years[0] < start else start - 1
+        return Layout(dialect, year, start, max(width, start + 12), order)
     return None
 
 
@@ -195,7 +219,7 @@ def _sums_up(last: float, months: Array) -> bool:
 def _is_row(cells: list[str], layout: Layout) -> bool:
     """Tell a year's row, even a damaged one, from titles, repeated headers and footers."""
     months = cells[layout.first_month : layout.first_month + 12]
-    if not months or not _YEAR.fullmatch(cells[layout.year]):
+    if not months or len(cells) <= layout.year or not _YEAR.fullmatch(cells[layout.year]):
         return False
     return 2 * sum(bool(NUMBER.fullmatch(cell)) or _is_gap(cell) for cell in months) > len(months)
 

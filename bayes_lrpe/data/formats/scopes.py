@@ -42,7 +42,8 @@ def read(text: Text, decimal: str | None) -> list[Block]:
     dialect = Dialect(separator, decimal or ("," if has_commas else "."))
     # Rows end with a separator, or with two if a spreadsheet has saved them.
     names = [*labels[:count], *("" for _ in first_row[count:])]
-    table = read_rows(text, start, len(text.data), names, dialect)
+    stop = text.line_end(len(text.data.rstrip(b"\n " + header[1])))
+    table = read_rows(text, start, stop, names, dialect)
     if not len(table):
         return []
     samples = table.numbers(table.names[0])

@@ -8,12 +8,11 @@ import zlib
 from collections.abc import Iterator
 from io import BufferedReader
 
-import numpy as np
-
 from bayes_lrpe.data.limits import MAX_LINE_LENGTH
 from bayes_lrpe.support.errors import DataError
 
 _CHUNK = 4 * MAX_LINE_LENGTH + 8
+_END_SIZE = 1 << 18  # More bytes than are looked at to find a header or to judge a last line.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +22,7 @@ _MARKS = (
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # A no-break space is a space, except between the thousands of a number, which must not fall apart.
 _NO_BREAK_SPACE = re.compile("(?<!\\d)\u00a0|\u00a0(?!\\d{3}(?!\\d))")
+_ALL_BUT_QUOTES_AND_LINE_ENDS = bytes(set(range(256)) - set(b'"\n'))
 _COMMENT_OR_QUOTED_CELL = re.compile(rb'(?m)^#(?!")[^\n]*|(?<![^,;|\s])"[^"]*(?:""[^"]*)*"(?![^,;|\s])')
 
 
@@ -96,11 +96,15 @@ def load_text(file: BufferedReader, label: str) -> Text:
 
 def join_quoted_lines(text: Text) -> Text:
     """Turn the line breaks inside quoted cells into spaces. Blank lines after the row keep the numbering."""
-    if b'"' not in text.data:
+    # The parser of the rows follows quotes by itself. What must not see a broken row is the search for
+    # the header, the judging of the last line, and the removal of comments.
+    data = text.data
+    if b'"' not in data:
         return text
-    characters = np.frombuffer(text.data, np.uint8)
-    quotes, line_ends = (np.flatnonzero(characters == ord(mark)) for mark in '"\n')
-    if not (np.searchsorted(quotes, line_ends) % 2).any():
+    if len(data) > 2 * _END_SIZE and b"#" not in data:
+        data = data[: text.line_end(_END_SIZE)] + data[text.line_end(len(data) - _END_SIZE) :]
+    outline = data[data.find(b'"') : data.rfind(b'"') + 1].translate(None, _ALL_BUT_QUOTES_AND_LINE_ENDS)
+    if 2 * outline.count(b'""') == outline.count(b'"'):  # Every quote is closed on its own line.
         return text
     # NUL is free to mark the breaks, since loading has replaced any in the file.
     marked = _COMMENT_OR_QUOTED_CELL.sub(lambda cell: cell[0].replace(b"\n", b"\0"), text.data)
