@@ -55,8 +55,9 @@ def read_trajectory(
 ) -> Trajectory:
     """Read a time series from files, or from pandas or xarray objects.
 
-    The format is recognised from the content: CSV and other text tables, PLUMED COLVAR, GROMACS
-    ``.xvg``, LAMMPS logs and ``fix`` output, gzip of any of these, ``.npy``, ``.npz`` and netCDF.
+    The format is recognised from the content: CSV and other text tables, PLUMED COLVAR, Colvars, i-PI,
+    GROMACS ``.xvg``, LAMMPS logs and ``fix`` output, LabVIEW ``.lvm``, gzip of any of these, ``.npy``,
+    ``.npz`` and netCDF.
 
     Parameters
     ----------

@@ -29,6 +29,9 @@ def separated(lines, mark):
 
 FORMS = {
     "bare": aligned,
+    "exponents": lambda table: [
+        " ".join(f"{x:.18e}" for x in [1950 + n, *row]) for n, row in enumerate(table)
+    ],
     "bare with means": with_means,
     "titles": lambda table: ["An index, 1950 to 1957", "", *aligned(table), "", "1957 is provisional"],
     "named": lambda table: [HEADER, *aligned(table)],

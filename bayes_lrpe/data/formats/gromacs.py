@@ -25,7 +25,8 @@ def recognises(text: Text) -> bool:
     """Tell whether `text` is in this format. A file written with ``-xvg none`` has only its name."""
     head = text.data[: 1 << 16]
     named = text.label.lower().removesuffix(".gz").endswith(".xvg")
-    return named or (b"@" in head and bool(_COMMAND.search(head)))
+    has_sets = b"&" in text.data and b"\n&\n" in text.data
+    return named or has_sets or (b"@" in head and bool(_COMMAND.search(head)))
 
 
 def read(text: Text, wanted: list[Column] | None, block: int | None) -> list[Block]:

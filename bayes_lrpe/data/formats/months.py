@@ -24,7 +24,7 @@ _SPELLINGS = [
 ]
 _NUMBERED_MONTH = re.compile(r"(?:m|mon|month)?[_ ]?0?(\d\d?)")
 _YEAR_NAME = re.compile(r"years?|yr|yyyy|jahr|année|año", re.IGNORECASE)
-_YEAR = re.compile(r"\d{1,4}(\.0*)?")
+_YEAR = re.compile(r"\d{1,4}(\.0*)?|\d\.\d{3}0*[eE]\+0*3")
 _GAP = re.compile(r"\*+|-+|\.|M")
 _WORD = re.compile(r"\S+?(?:(?<=[\d*])(?=-)|(?!\S))")  # Wide fill codes touch: -999.9-999.9
 _DECLARED_FILL = re.compile(r"missing[ _a-z]{0,16}[:= ] *(-\d+\.?\d*|9{2,}\.?\d*)", re.IGNORECASE)
