@@ -13,7 +13,7 @@ from bayes_lrpe.support.errors import DataError
 _COMMAND = re.compile(r"""\s*fix\s+(\S+)\s+\S+\s+print\s+\S+\s+(?:"(.+?)"|'(.+?)'|(\S+))(.*)""")
 _VARIABLE = re.compile(r"\$\{[^}]*\}|\$\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\$\w")
 _WARNING = re.compile(rb"\nWARNING[^\n]*")
-_MESSAGE = re.compile(rb"\n *(?!nan\b|inf\b)[A-Za-z][^\n]*")
+_MESSAGE = re.compile(rb"\n *+(?!nan\b|inf\b)[A-Za-z][^\n]*")
 _FIELD = re.compile(rb"\S+")
 _STEP_WIDTH = 8  # LAMMPS aligns the step to the right, in a field at least this wide.
 _FEW_DISORDERS = 2  # LAMMPS itself may write a step twice; more such steps come from another writer.
