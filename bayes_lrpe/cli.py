@@ -1,8 +1,10 @@
 """The command `bayes-lrpe`. It imports only what the chosen subcommand needs."""
 
+import atexit
 import os
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -11,6 +13,7 @@ from typing import Any
 from bayes_lrpe.commands.options import build_parser
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.support.errors import DataError, FitWarning
+from bayes_lrpe.support.interrupts import interruptible
 
 _KEYWORD = re.compile(r"\b(dt|time|columns|block|decimal|potential|noise|model_error)=|[Pp]ass dt\b")
 
@@ -27,8 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         module = "inspection" if arguments.command == "inspect" else "fitting"
-        command = import_module(f"bayes_lrpe.commands.{module}")
-        with warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
+            command = import_module(f"bayes_lrpe.commands.{module}")
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = show_once
             command.run(arguments)
@@ -45,8 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         say("Interrupted.", sys.stderr)
+        if argv is None:  # this is the whole program, and Python would wait for any thread in compiled code
+            _exit_without_threads(130)
         return 130
     except BrokenPipeError:  # as in `bayes-lrpe inspect … | head`; Python flushes once more on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _exit_without_threads(status: int) -> None:
+    """End the process now if any thread is still at work, with the usual cleaning up."""
+    if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
+        atexit._run_exitfuncs()
+        os._exit(status)

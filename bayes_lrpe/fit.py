@@ -11,6 +11,7 @@ from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.result import Fit
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.interrupts import interruptible
 
 
 def fit(
@@ -96,8 +97,9 @@ def fit(
     progressbar
         Whether to show progress on a terminal or in a notebook.
     **sample_kwargs
-        `draws`, `tune`, `chains`, `cores` and `target_accept` apply to the default sampler. Any other option
-        of `pm.sample`, such as `nuts_sampler="pymc"`, hands all of them to `pm.sample`.
+        `draws`, `tune`, `chains` and `target_accept` apply to the default sampler, which uses one core. Any
+        other option of `pm.sample`, such as `nuts_sampler="pymc"`, hands all of them to `pm.sample`, where
+        `cores` runs chains in parallel.
 
     Raises
     ------
@@ -125,6 +127,7 @@ def fit(
         random_seed=0 if random_seed is None and cache is not None else random_seed,
         **sample_kwargs,
     )
-    result = Fit(specification, *run_stages(data, specification, Runner(executor, cache, progressbar)))
+    with interruptible():
+        result = Fit(specification, *run_stages(data, specification, Runner(executor, cache, progressbar)))
     result._warn()
     return result

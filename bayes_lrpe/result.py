@@ -19,7 +19,7 @@ from bayes_lrpe.inference.compat import groups_of, inference_data
 from bayes_lrpe.inference.groups import arviz_groups
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import check_priors
-from bayes_lrpe.inference.sampling import Draws, sample
+from bayes_lrpe.inference.sampling import Draws, Sampler
 from bayes_lrpe.inference.specification import Specification, resolved_seed
 from bayes_lrpe.inference.summary import comparison
 from bayes_lrpe.prediction.response import predict
@@ -28,6 +28,7 @@ from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.storage.code import require_priors
 from bayes_lrpe.storage.netcdf import FitParts, read_fit, write_fit
 from bayes_lrpe.support.errors import DataError, FitWarning
+from bayes_lrpe.support.interrupts import interruptible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,7 +136,7 @@ class Fit:
         """
         effort = replace(self._specification.numerics, effort=effort).effort
         runner = Runner(executor, progressbar=progressbar)
-        with threadpool_limits(1, "blas"):
+        with interruptible(), threadpool_limits(1, "blas"):
             return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
 
     def resample(
@@ -160,7 +161,8 @@ class Fit:
         require_priors(new.priors)
         check_priors(new.priors, self._posterior.training.space, self._posterior.likelihood.has_discrepancy)
         posterior = self._posterior.with_priors(new.priors)
-        result = Fit(new, posterior, sample(posterior, new.sampler, new.random_seed, progressbar))
+        sampler = Sampler(posterior, new.sampler, new.random_seed, progressbar)
+        result = Fit(new, posterior, sampler.until_converged(sampler.sample()))
         result._warn()
         return result
 
@@ -210,12 +212,14 @@ class Fit:
         """Write one self-contained HTML page. `prediction` is a result of `predict_response` to show."""
         from bayes_lrpe.report.page import write_report
 
-        write_report(path, self._specification, self._posterior, self._draws, prediction)
+        with interruptible():
+            write_report(path, self._specification, self._posterior, self._draws, prediction)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, which `load` and ArviZ both open."""
-        groups = groups_of(self.idata)
-        write_fit(path, FitParts(self._specification, self._posterior, self._draws, groups, self.checks))
+        with interruptible():
+            groups = groups_of(self.idata)
+            write_fit(path, FitParts(self._specification, self._posterior, self._draws, groups, self.checks))
 
     def _warn(self) -> None:
         for message in failures(self.checks):

@@ -2,11 +2,9 @@
 
 import os
 import re
-import signal
 import tempfile
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +16,7 @@ from bayes_lrpe.inference.checks import failures
 from bayes_lrpe.result import Fit
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
+from bayes_lrpe.support.interrupts import stop_if_interrupted, uninterrupted
 
 FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
 
@@ -62,21 +61,12 @@ def write_results(folder: Path, fit: Fit, prediction: xr.Dataset | None) -> list
                 _write_csv(
                     paths["response.csv"], table[["mean", "lower", "upper", "least_squares"]].reset_index()
                 )
-            renaming.enter_context(_uninterrupted())
+            stop_if_interrupted()
+            renaming.enter_context(uninterrupted())
             (folder / "response.csv").unlink(missing_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write to {folder}: {error.strerror}.") from None
     return list(names)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C and a request to terminate, for the moment that the renaming takes."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    with ExitStack() as stack:
-        for number in numbers:
-            stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
-        yield
 
 
 def _write_csv(path: Path, table: pd.DataFrame) -> None:

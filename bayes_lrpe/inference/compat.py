@@ -5,7 +5,7 @@ Importing PyMC takes seconds, so nothing imports it or this module's libraries u
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import xarray as xr
 
 from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.folders import provide_cache_folders
 
 
 @contextmanager
@@ -35,8 +36,28 @@ def quiet() -> Iterator[None]:
 @cache
 def library(name: str) -> Any:
     """Import pymc, pytensor, arviz or nutpie, or one of their modules."""
+    provide_cache_folders()
     with quiet():
         return import_module(name)
+
+
+def double_precision() -> AbstractContextManager[None]:
+    """Build and compile graphs in float64, whatever `floatX` is. The surrogate's edge and NUTS need it."""
+    return library("pytensor").config.change_flags(floatX="float64")
+
+
+def nutpie_keywords(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `pm.sample`, with `max_treedepth` and `cores` put where nutpie gets them."""
+    keywords = dict(options)
+    nuts, own = dict(keywords.pop("nuts", {})), dict(keywords.pop("nuts_sampler_kwargs", {}))
+    for source in (nuts, keywords):
+        if "max_treedepth" in source:
+            own["maxdepth"] = source.pop("max_treedepth")
+    if int(library("pymc").__version__.split(".")[0]) >= 6:
+        return keywords | {"nuts": nuts | own}
+    if "target_accept" in nuts:
+        keywords["target_accept"] = nuts.pop("target_accept")
+    return keywords | {"nuts_sampler_kwargs": {"cores": keywords["cores"]} | nuts | own}
 
 
 def _has_data_tree() -> bool:

@@ -12,23 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.inference.compat import library, quiet
+from bayes_lrpe.inference.compat import double_precision, library, quiet
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.simulation.cache import ResultCache, task_key
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.versions import versions
 
+Density = Callable[[Array, Array, Array], Any]
+"""(w, shift, matrix) → the log density and its gradient in w, at the free variables shift + matrix · w."""
+
 _standard: dict[bool, Any] = {}
 _compiling = Lock()
 
 
-def compiled_density(posterior: Posterior) -> Callable[[Array, Array, Array], Any]:
-    """(w, shift, matrix) → the log density and its gradient in w, at free variables shift + matrix · w."""
+def compiled_density(posterior: Posterior) -> Density:
+    """Compile the posterior's density, or find it compiled."""
     has_tau = posterior.likelihood.has_discrepancy
-    with _compiling:
+    with _compiling, double_precision():
         if not posterior.is_standard:
-            function = _compile(posterior.model())
+            function = _compile(posterior)
         elif has_tau in _standard:
             function = _standard[has_tau]
         else:
@@ -47,33 +50,35 @@ def _stored(posterior: Posterior) -> Any:
     Rewriting orders the graph differently in each process, so the machine code on disk would often not match.
     """
     config = library("pytensor").config
-    key = task_key(_stored, (posterior.likelihood.has_discrepancy, config.floatX, versions()))
+    key = task_key(_stored, (posterior.likelihood.has_discrepancy, versions()))
     try:
         cache = ResultCache(config.base_compiledir / "bayes_lrpe")
     except DataError:
-        return _compile(posterior.model())
+        return _compile(posterior)
     if (content := cache.load(key)) is None:
-        content = np.frombuffer(pickle.dumps(_compile(posterior.model())), np.uint8)
+        content = np.frombuffer(pickle.dumps(_compile(posterior)), np.uint8)
         with suppress(DataError):
             cache.store(key, content)
     with quiet():
         return pickle.loads(content.tobytes())
 
 
-def _compile(model: Any) -> Any:
+def _compile(posterior: Posterior) -> Any:
+    model = posterior.model()
     pm, pt, pytensor = library("pymc"), library("pytensor.tensor"), library("pytensor")
     w, shift, matrix = pt.dvector("w"), pt.dvector("shift"), pt.dmatrix("matrix")
     free = shift + pt.dot(matrix, w)
     position, *tau = model.value_vars
     replacements, log_jacobian = {position: free}, 0.0
-    if tau and "tau_prior" in model.named_vars:
+    if "tau" in posterior.priors:
         replacements = {position: free[:-1], tau[0]: free[-1]}
     elif tau:  # log τ has a long tail on one side and a cliff on the other; a softplus is even on both
         log_softplus = pt.log(pt.softplus(w[-1]))
         replacements = {position: free[:-1], tau[0]: shift[-1] + log_softplus}
         log_jacobian = -pt.softplus(-w[-1]) - log_softplus
-    inputs = {variable.name: variable.type(variable.name) for variable in model.data_vars}
-    replacements |= {variable: inputs[variable.name] for variable in model.data_vars}
+    data = {name: model[posterior.internal_name(name)] for name in posterior.arrays()}
+    inputs = {name: variable.type(name) for name, variable in data.items()}
+    replacements |= {variable: inputs[name] for name, variable in data.items()}
     replacements[model.dim_lengths["coordinate"]] = replacements[position].shape[0]
     replacements[model.dim_lengths["statistic"]] = inputs["measured"].shape[0]
     with quiet():

@@ -102,6 +102,13 @@ class Posterior:
         special = any(p.log_factor(space.limits[0][part], np) is not None for p, part in space)
         return not (self.priors or self.walls or special)
 
+    def internal_name(self, name: str) -> str:
+        """The name in PyMC of one of the model's own variables: with underscores, if a parameter has it."""
+        taken = {parameter.name for parameter in self.training.space.shown}
+        while name in taken:
+            name += "_"
+        return name
+
     def arrays(self) -> dict[str, Array]:
         """The model's numbers."""
         box, region, powers = self.training.surrogate.box, self.region, self.training.space.powers
@@ -122,7 +129,7 @@ class Posterior:
         pm, pt, space = library("pymc"), library("pytensor.tensor"), self.training.space
         with quiet(), pm.Model(coords=self.coords, model=None) as model:
             data = {
-                name: pm.Data(name, np.ascontiguousarray(v) if v.ndim else v)
+                name: pm.Data(self.internal_name(name), np.ascontiguousarray(v) if v.ndim else v)
                 for name, v in self.arrays().items()
             }
             position = pm.Uniform("position", -1, 1, dims="coordinate")
@@ -131,7 +138,7 @@ class Posterior:
             for parameter in space.shown:
                 pm.Deterministic(parameter.name, values[parameter.name], dims=tuple(parameter.coords) or None)
             flat = pt.sum(data["prior_powers"] * pt.log(data["prior_shift"] + data["prior_scale"] * position))
-            pm.Potential("prior", flat + self._log_special(u, values))
+            pm.Potential(self.internal_name("prior"), flat + self._log_special(u, values))
             mean = surrogate_graph(data["region_shift"] + data["region_scale"] * position, data)
             self._observe(mean, self._tau(), data, "statistic")
         return model
@@ -156,19 +163,28 @@ class Posterior:
                     )
                     parts.append(parameter.inverse(values[parameter.name], values, pt))
                     continue
-                u = pm.Uniform(f"{parameter.name}_coordinates", self.region.low[part], self.region.high[part])
+                u = pm.Uniform(
+                    self.internal_name(f"{parameter.name}_coordinates"),
+                    self.region.low[part],
+                    self.region.high[part],
+                )
                 parts.append(u)
                 values[parameter.name] = parameter.forward(u, values, pt)
                 physical = pm.Deterministic(parameter.name, values[parameter.name] * parameter.unit)
                 flat = sum(power * pt.log(u[k]) for k, power in enumerate(parameter.powers) if power)
-                pm.Potential(f"{parameter.name}_prior", flat + self._log_own(parameter, u, physical))
+                pm.Potential(
+                    self.internal_name(f"{parameter.name}_prior"),
+                    flat + self._log_own(parameter, u, physical),
+                )
             position = pm.Deterministic("position", box.position(pt.concatenate(parts)))
             inside = pt.clip(position, -_INSIDE, _INSIDE)
             # Finite, so that a chain that starts outside finds its way in; steep, so that a posterior that
             # presses on the box shows up as divergences.
-            pm.Potential("box", -_WALL * pt.sum((position - inside) ** 2))
+            pm.Potential(self.internal_name("box"), -_WALL * pt.sum((position - inside) ** 2))
             arrays = {
-                key: library("pytensor").shared(np.array(value, order="C"), f"{name}::{key}")
+                key: library("pytensor").shared(
+                    np.array(value, order="C"), f"{name}::{self.internal_name(key)}"
+                )
                 for key, value in self.arrays().items()
             } | {"measured": self.measured.values}
             tau = pt.as_tensor(given["tau"]) if "tau" in given else self._tau()
@@ -222,7 +238,7 @@ class Posterior:
         if "tau" not in self.priors:
             return pm.HalfNormal("tau", TAU_SCALE)
         tau = pm.Uniform("tau", *self._tau_range)
-        pm.Potential("tau_prior", pm.logp(self.priors["tau"], tau))
+        pm.Potential(self.internal_name("tau_prior"), pm.logp(self.priors["tau"], tau))
         return tau
 
     def _observe(self, mean: Any, tau: Any, data: Mapping[str, Any], dims: str | None) -> Any:

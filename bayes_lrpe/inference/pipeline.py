@@ -1,7 +1,5 @@
 """The stages of a fit, chained."""
 
-from functools import partial
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -10,7 +8,7 @@ from bayes_lrpe.inference.checks import CROWDING_LIMIT, crowding
 from bayes_lrpe.inference.likelihood import build_likelihood
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import check_priors, supported_box
-from bayes_lrpe.inference.sampling import Draws, sample
+from bayes_lrpe.inference.sampling import Draws, Sampler
 from bayes_lrpe.inference.search import parameter_space, starting_values
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.training import Trainer, Training
@@ -40,11 +38,10 @@ def run_stages(data: Trajectory, specification: Specification, runner: Runner) -
                 break
             likelihood = build_likelihood(measured, training, spec.model_error)
             posterior = Posterior(measured, training, likelihood, spec.priors)
-            draws = sample(
-                posterior, spec.sampler, spec.random_seed, runner.progressbar, partial(_is_inside, posterior)
-            )
+            sampler = Sampler(posterior, spec.sampler, spec.random_seed, runner.progressbar)
+            draws = sampler.sample()
             training = _widened(trainer, training, _pressed_faces(posterior, draws))
-    return posterior, draws
+        return posterior, sampler.until_converged(draws)
 
 
 def _pressed_faces(posterior: Posterior, draws: Draws) -> Array:
@@ -52,10 +49,6 @@ def _pressed_faces(posterior: Posterior, draws: Draws) -> Array:
     return (crowding(posterior, draws) > CROWDING_LIMIT / 2) & training.surrogate.box.open_faces(
         training.space
     )
-
-
-def _is_inside(posterior: Posterior, draws: Draws) -> bool:
-    return not _pressed_faces(posterior, draws).any()
 
 
 def _widened(trainer: Trainer, training: Training, faces: Array) -> Training | None:

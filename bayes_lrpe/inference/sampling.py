@@ -6,32 +6,62 @@ option that only it knows.
 
 import inspect
 import logging
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from bayes_lrpe.inference.compat import convergence, groups_of, library, quiet
-from bayes_lrpe.inference.density import compiled_density
+from bayes_lrpe.inference.compat import (
+    convergence,
+    double_precision,
+    groups_of,
+    library,
+    nutpie_keywords,
+    quiet,
+)
+from bayes_lrpe.inference.density import Density, compiled_density
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior
 from bayes_lrpe.support.arguments import checked_count, checked_number
 from bayes_lrpe.support.arrays import Array
-from bayes_lrpe.support.errors import DataError, unknown_name
+from bayes_lrpe.support.errors import DataError, FitWarning, unknown_name
+from bayes_lrpe.support.interrupts import POLL_SECONDS, interruptible, stop_if_interrupted
 from bayes_lrpe.support.progress import stage
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
+"""Both are the limits that Vehtari et al. (2021) advise for four chains."""
+
 _DEFAULTS = {"draws": 1000, "tune": 250, "chains": 4, "cores": 1, "target_accept": 0.85}
-_RETRIES = (
+_LONGER_RUNS = (
     {"draws": 2000, "tune": 1000, "target_accept": 0.95},
     {"draws": 4000, "tune": 2000, "target_accept": 0.99},
 )
 _SLOW_STEPS = 50
 """With more steps per draw the posterior is ill-posed, and a longer run would only delay the warning."""
+_MAX_DEPTH = 8
+"""A preconditioned posterior needs 2 to 4 doublings. This bounds the time of an ill-posed one."""
+_LARGEST_COUNT = 10**7
+"""More draws than this would not fit in memory."""
+_WITHOUT_EFFECT = {
+    "idata_kwargs": "For a log likelihood, call pm.compute_log_likelihood(fit.idata, model=fit.model).",
+    "discard_tuned_samples": "For the tuning draws, call pm.sample(model=fit.model).",
+    "keep_warning_stat": "For the sampler's warnings, call pm.sample(model=fit.model).",
+}
+"""Options that shape the trace of `pm.sample`, of which a fit keeps only the draws and their statistics."""
+_UNIFORM_PRECISION = 3.0
+"""That of a uniform distribution from −1 to 1, which stands in for the prior of a position."""
+_START_CANDIDATES = 500
+_START_LIMIT = 0.999
+"""A start must lie off the region's faces, which the unconstrained scale sends to infinity."""
+_START_HALVINGS = 30
+"""By then a start that is drawn back towards the centre has all but reached it."""
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -59,47 +89,86 @@ def checked_options(options: Mapping[str, Any], own: list[str]) -> dict[str, Any
     options = {name: value for name, value in options.items() if value is not None}
     for name, lowest in (("draws", 4), ("tune", 0), ("chains", 1), ("cores", 1)):
         if name in options:
-            options[name] = checked_count(name, options[name], lowest, 10**7)
+            options[name] = checked_count(name, options[name], lowest, _LARGEST_COUNT)
     if not 0 < checked_number("target_accept", options.get("target_accept", 0.5)) < 1:
         raise DataError("target_accept must lie between 0 and 1.")
+    for name in options.keys() & _WITHOUT_EFFECT.keys():
+        del options[name]
+        message = f"{name} has no effect, since the fit builds idata itself. {_WITHOUT_EFFECT[name]}"
+        warnings.warn(message, FitWarning, stacklevel=2)
     if unknown := [name for name in options if name not in _DEFAULTS]:
         known = {*inspect.signature(library("pymc").sample).parameters, "nuts", "max_treedepth", *_DEFAULTS}
         known -= {"kwargs", "model", "return_inferencedata", "var_names"}
         for name in unknown:
             if name not in known:
                 raise unknown_name("keyword", name, [*own, *sorted(known - set(own))])
+    if "max_treedepth" in options:
+        options["max_treedepth"] = checked_count("max_treedepth", options["max_treedepth"])
+        if options.get("nuts_sampler", "pymc") not in ("pymc", "nutpie"):
+            raise DataError("max_treedepth applies only with nuts_sampler 'pymc' or 'nutpie'. Leave it out.")
     return options
 
 
-def sample(
-    posterior: Posterior,
-    options: Mapping[str, Any],
-    seed: int,
-    progressbar: bool,
-    is_final: Callable[[Draws], bool] = lambda draws: True,
-) -> Draws:
-    """Sample. If the chains have not converged, and the user left `draws` open, run longer, at most twice.
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """NUTS on one posterior. `options` are the user's, from `checked_options`.
 
-    That is skipped for draws that `is_final` rejects, since the caller will sample again anyway.
+    Ctrl-C always raises `KeyboardInterrupt`: no method returns an unfinished run.
     """
-    if options.keys() - _DEFAULTS.keys():
-        return _with_pymc(posterior, options, seed, progressbar)
-    with stage("Compiling the model", progressbar):
-        density = compiled_density(posterior)
-    for settings in ({}, *_RETRIES):
-        with stage("Sampling", progressbar):
-            draws = _with_nutpie(posterior, density, {**_DEFAULTS, **settings, **options}, seed)
-        slow = draws.stats["n_steps"].mean() > _SLOW_STEPS
-        if "draws" in options or slow or _has_converged(draws, posterior) or not is_final(draws):
-            break
-    return draws
+
+    posterior: Posterior
+    options: Mapping[str, Any]
+    seed: int
+    progressbar: bool
+
+    def sample(self) -> Draws:
+        """One run, which is short unless the options say otherwise."""
+        if self._uses_pm_sample:
+            return _with_pymc(self.posterior, self.options, self.seed, self.progressbar)
+        if self.options.get("cores", 1) > 1:
+            warnings.warn(
+                "cores has no effect on the default sampler, which runs its chains in turn. "
+                "With the nuts_sampler 'nutpie' or 'pymc' they run in parallel, after a longer compilation.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return self._run(_DEFAULTS, "Sampling")
+
+    def until_converged(self, draws: Draws) -> Draws:
+        """`draws` if they have converged, else those of a longer run, of which there are at most two.
+
+        A user who has set `draws`, or has handed the sampling to `pm.sample`, gets only the run asked for.
+        """
+        if self._uses_pm_sample or "draws" in self.options:
+            return draws
+        for settings in _LONGER_RUNS:
+            if draws.stats["n_steps"].mean() > _SLOW_STEPS or _has_converged(draws, self.posterior):
+                break
+            draws = self._run(
+                _DEFAULTS | settings, "Sampling for longer, since the chains have not converged"
+            )
+        return draws
+
+    @property
+    def _uses_pm_sample(self) -> bool:
+        return bool(self.options.keys() - _DEFAULTS.keys())
+
+    @cached_property
+    def _density(self) -> Density:
+        with stage("Compiling the model", self.progressbar):
+            return compiled_density(self.posterior)
+
+    def _run(self, settings: Mapping[str, Any], description: str) -> Draws:
+        density = self._density
+        with stage(description, self.progressbar):
+            return _with_nutpie(self.posterior, density, {**settings, **self.options}, self.seed)
 
 
 def _has_converged(draws: Draws, posterior: Posterior) -> bool:
     values = [draws.position, posterior.training.space.flat(posterior.region.coordinates(draws.position))]
-    r_hat, ess = convergence(
-        np.concatenate(values + [draws.tau[..., None]] * posterior.likelihood.has_discrepancy, axis=2)
-    )
+    if posterior.likelihood.has_discrepancy:
+        values.append(draws.tau[..., None])
+    r_hat, ess = convergence(np.concatenate(values, axis=2))
     return bool(r_hat.max() <= R_HAT_LIMIT and ess.min() >= ESS_LIMIT and not draws.stats["diverging"].any())
 
 
@@ -109,14 +178,14 @@ def _laplace(posterior: Posterior) -> tuple[Array, Array]:
     gain = likelihood.gain(training)
     centre = training.best.u + gain @ training.best.residual
     whitened = likelihood.whitening[likelihood.eigenvalues == 0] @ training.best.jacobian * region.radius
-    covariance = np.linalg.inv(whitened.T @ whitened + 3 * np.eye(len(centre)))
-    margin = np.minimum(np.sqrt(covariance.diagonal()), 0.5)
+    covariance = np.linalg.inv(whitened.T @ whitened + _UNIFORM_PRECISION * np.eye(len(centre)))
+    margin = np.minimum(np.sqrt(covariance.diagonal()), 0.5)  # start a standard deviation inside the region
     position = np.clip(region.position(centre), margin - 1, 1 - margin)
     if posterior.priors or training.space.walls:  # start where the prior is positive, and near its mass
         rng = np.random.default_rng(0)
-        candidates = draw_prior(training.space, region, posterior.priors, 500, rng)
+        candidates = draw_prior(training.space, region, posterior.priors, _START_CANDIDATES, rng)
         distances = (((region.position(candidates) - position) @ whitened.T) ** 2).sum(axis=1)
-        position = np.clip(region.position(candidates[distances.argmin()]), -0.999, 0.999)
+        position = np.clip(region.position(candidates[distances.argmin()]), -_START_LIMIT, _START_LIMIT)
     root = np.linalg.cholesky(covariance) * (2 / np.maximum(1 - position**2, margin))[:, None]
     shift = 2 * np.arctanh(position)
     if not likelihood.has_discrepancy:
@@ -124,9 +193,7 @@ def _laplace(posterior: Posterior) -> tuple[Array, Array]:
     return np.append(shift, posterior.free_tau(posterior.typical_tau())), linalg.block_diag(root, 1.0)
 
 
-def _with_nutpie(
-    posterior: Posterior, density: Callable[..., Any], options: Mapping[str, Any], seed: int
-) -> Draws:
+def _with_nutpie(posterior: Posterior, density: Density, options: Mapping[str, Any], seed: int) -> Draws:
     shift, matrix = _laplace(posterior)
     size = len(shift)
 
@@ -136,7 +203,9 @@ def _with_nutpie(
 
     def start(chain_seed: Any) -> Array:
         w = np.random.default_rng(chain_seed).standard_normal(size)
-        while not np.isfinite(logp(w)[0]) and np.abs(w).max() > 1e-9:
+        for _ in range(_START_HALVINGS):
+            if np.isfinite(logp(w)[0]):
+                break
             w /= 2
         return w
 
@@ -149,15 +218,8 @@ def _with_nutpie(
         ["w"],
         make_initial_point_fn=start,
     )
-    with quiet():
-        settings = dict(options) | {
-            "tune": max(options["tune"], 1),
-            "cores": 1,
-            "maxdepth": 8,
-        }  # the chains share Python's lock
-        trace = groups_of(
-            library("nutpie").sample(model, **settings, seed=seed, progress_bar=False, save_warmup=False)
-        )
+    # The chains share Python's lock, so more cores would only slow them. nutpie fails with no tuning at all.
+    trace = _nutpie_trace(model, {**options, "tune": max(options["tune"], 1), "cores": 1, "seed": seed})
     w = trace["posterior"]["w"].values
     free = shift + w @ matrix.T
     n = posterior.training.space.size
@@ -170,34 +232,50 @@ def _with_nutpie(
     return Draws(np.tanh(free[..., :n] / 2), tau, stats.assign_attrs(inference_library="nutpie"))
 
 
+def _nutpie_trace(model: Any, settings: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    """Wait here, since `nutpie.sample` answers Ctrl-C with the draws so far, padded with NaN."""
+    with quiet():
+        run = library("nutpie").sample(
+            model, **settings, maxdepth=_MAX_DEPTH, progress_bar=False, save_warmup=False, blocking=False
+        )
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    return groups_of(run.wait(timeout=POLL_SECONDS))
+                stop_if_interrupted()
+        except BaseException:
+            with suppress(ValueError):  # it has already ended
+                run.cancel()
+            raise
+
+
 def _with_pymc(posterior: Posterior, options: Mapping[str, Any], seed: int, progressbar: bool) -> Draws:
-    initial = {"position": np.tanh(_laplace(posterior)[0][: posterior.training.space.size] / 2)}
-    if posterior.likelihood.has_discrepancy:
-        initial["tau"] = np.array(posterior.typical_tau())
-    defaults = {
-        "chains": 4,
-        "cores": 1,
-        "nuts_sampler": "pymc",
-        "compute_convergence_checks": False,
-    }
-    if options.get("nuts_sampler") != "nutpie":  # which takes no starting values from PyMC
-        defaults["initvals"] = initial
-    if "step" not in options and "nuts" not in options:
-        defaults["target_accept"] = 0.9
+    keywords = _pymc_keywords(posterior, options)
     logger = logging.getLogger("pymc")
     level = logger.level
     try:
         logger.setLevel(level if progressbar else logging.WARNING)
-        with quiet(), posterior.model():
-            trace = groups_of(
-                library("pymc").sample(
-                    **(defaults | dict(options)), random_seed=seed, progressbar=progressbar
-                )
-            )
+        with interruptible(), quiet(), double_precision(), posterior.model():
+            trace = groups_of(library("pymc").sample(**keywords, random_seed=seed, progressbar=progressbar))
     finally:
         logger.setLevel(level)
     position = trace["posterior"]["position"].values
+    if position.shape[:2] != (keywords["chains"], keywords["draws"]) or np.isnan(position).any():
+        raise KeyboardInterrupt("Sampling was stopped before its end.")  # by a callback, or in a worker
     tau = trace["posterior"]["tau"].values if "tau" in trace["posterior"] else np.zeros(position.shape[:2])
     stats = trace["sample_stats"]
     numeric = {name: (v.dims, v.values) for name, v in stats.items() if v.ndim == 2 and v.dtype != object}
     return Draws(position, tau, xr.Dataset(numeric, attrs={"inference_library": "pymc"}))
+
+
+def _pymc_keywords(posterior: Posterior, options: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = {name: _DEFAULTS[name] for name in ("draws", "chains", "cores")}
+    keywords: dict[str, Any] = {**defaults, "nuts_sampler": "pymc", "compute_convergence_checks": False}
+    if "step" not in options and "nuts" not in options:
+        keywords["target_accept"] = 0.9  # above the default sampler's, since this one is not preconditioned
+    if options.get("nuts_sampler") == "nutpie":  # which takes no starting values from PyMC 5
+        return nutpie_keywords({**keywords, **options})
+    initial = {"position": np.tanh(_laplace(posterior)[0][: posterior.training.space.size] / 2)}
+    if posterior.likelihood.has_discrepancy:
+        initial["tau"] = np.array(posterior.typical_tau())
+    return {**keywords, "initvals": initial, **options}

@@ -2,10 +2,12 @@
 
 import os
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
-from contextlib import closing, contextmanager
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -14,9 +16,12 @@ import numpy as np
 
 from bayes_lrpe.simulation.cache import ResultCache, task_key
 from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.interrupts import POLL_SECONDS, cancellable, interruptible, stop_if_interrupted
+from bayes_lrpe.support.progress import progress_bar
 
 Task = TypeVar("Task")
 Finished = Generator[tuple[int, np.ndarray], None, None]
+Keep = Callable[[int, np.ndarray], None]
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,14 @@ class Runner:
             raise DataError(f"cache must be the path of a folder, not {self.cache!r}.")
 
     def map(
-        self, function: Callable[[Task], np.ndarray], tasks: Iterable[Task], description: str = ""
+        self, function: Callable[[Task], np.ndarray], tasks: Iterable[Task], description: str | None = None
     ) -> list[np.ndarray]:
         """Return `function(task)` for each task, in the order of `tasks`.
 
         `function` must depend on nothing but its task, because a task may be run twice, or not at all if
-        it is in the cache. An exception, or Ctrl-C, cancels the tasks that have not started. `description`
-        labels the progress bar; without one there is no bar.
+        it is in the cache. An exception, or Ctrl-C, returns at once: it cancels the tasks that have not
+        started, and those on threads end at their next `stop_if_interrupted`. `description` labels the
+        progress bar; without one there is no bar.
         """
         tasks = list(tasks)
         cache = None if self.cache is None else ResultCache(self.cache)
@@ -62,28 +68,35 @@ class Runner:
         stored = [cache.load(key) for key in keys] if cache else []
         results = {index: result for index, result in enumerate(stored) if result is not None}
         pending = {index: task for index, task in enumerate(tasks) if index not in results}
+
+        def keep(index: int, result: np.ndarray) -> None:
+            if cache:
+                cache.store(keys[index], np.asarray(result))
+
+        shown = self.progressbar and bool(description) and bool(pending)
         with (
-            _progress(description if self.progressbar and pending else "", len(results), len(tasks)) as tick,
-            closing(self._run(function, pending)) as finished,
+            interruptible(),
+            progress_bar(str(description), len(results), len(tasks), shown) as tick,
+            closing(self._run(function, pending, keep)) as finished,
         ):
             for index, result in finished:
                 results[index] = np.asarray(result)
-                if cache:
-                    cache.store(keys[index], results[index])
                 tick()
         return [results[index] for index in range(len(tasks))]
 
-    def _run(self, function: Callable[[Task], np.ndarray], tasks: dict[int, Task]) -> Finished:
+    def _run(self, function: Callable[[Task], np.ndarray], tasks: dict[int, Task], keep: Keep) -> Finished:
         """Yield each task's number and result as it finishes."""
         if _is_client(self.executor):
-            yield from _submit(self.executor.get_executor(pure=False), function, tasks)
+            yield from _submit(self.executor.get_executor(pure=False), function, tasks, keep)
         elif self.executor is not None:
-            yield from _submit(self.executor, function, tasks)
-        elif (n_threads := min(thread_count(), len(tasks))) <= 1:
-            yield from ((index, function(task)) for index, task in tasks.items())
+            yield from _submit(self.executor, function, tasks, keep)
         else:
-            with ThreadPoolExecutor(n_threads, thread_name_prefix="bayes_lrpe") as pool:
-                yield from _submit(pool, function, tasks)
+            # Even one task gets a thread, since compiled code would keep this one from seeing Ctrl-C.
+            pool = ThreadPoolExecutor(thread_count(), thread_name_prefix="bayes_lrpe")
+            try:
+                yield from _submit(pool, function, tasks, keep)
+            finally:
+                pool.shutdown(wait=False)
 
 
 def thread_count() -> int:
@@ -100,20 +113,45 @@ def _is_client(executor: object) -> bool:
     return distributed is not None and isinstance(executor, distributed.Client)
 
 
-def _submit(executor: Executor, function: Callable[[Task], np.ndarray], tasks: dict[int, Task]) -> Finished:
+def _submit(
+    executor: Executor, function: Callable[[Task], np.ndarray], tasks: dict[int, Task], keep: Keep
+) -> Finished:
+    """A thread calls `keep` itself, before it starts its next task, so that a killed process loses none."""
+
+    def run_and_keep(index: int) -> np.ndarray:
+        result = function(tasks[index])
+        keep(index, result)
+        return result
+
+    on_threads = isinstance(executor, ThreadPoolExecutor)
     futures: dict[Future[np.ndarray], int] = {}
+    finished: SimpleQueue[Future[np.ndarray]] = SimpleQueue()
+    cancelled = threading.Event()
     try:
         for index, task in tasks.items():
-            if isinstance(executor, ThreadPoolExecutor):
-                futures[executor.submit(function, task)] = index
+            if on_threads:
+                future = executor.submit(cancellable(run_and_keep, cancelled), index)
             else:
-                futures[executor.submit(_unpack_and_run, _pack(function, task))] = index
-        for future in as_completed(futures):
+                future = executor.submit(_unpack_and_run, _pack(function, task))
+            futures[future] = index
+            future.add_done_callback(finished.put)
+        for _ in tasks:
+            future = _next_finished(finished)
+            if not on_threads:
+                keep(futures[future], future.result())
             yield futures[future], future.result()
     finally:
+        cancelled.set()
         # Last first, or a worker that becomes free would keep starting the next task in the queue.
         for future in reversed(futures):
             future.cancel()
+
+
+def _next_finished(finished: SimpleQueue[Future[np.ndarray]]) -> Future[np.ndarray]:
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=POLL_SECONDS)
+        stop_if_interrupted()
 
 
 def _pack(function: Callable[[Task], np.ndarray], task: Task) -> bytes:
@@ -130,20 +168,3 @@ def _pack(function: Callable[[Task], np.ndarray], task: Task) -> bytes:
 def _unpack_and_run(payload: bytes) -> np.ndarray:
     function, task = cloudpickle.loads(payload)
     return function(task)
-
-
-@contextmanager
-def _progress(description: str, done: int, total: int) -> Iterator[Callable[[], None]]:
-    """Show a bar if there is a description and someone to see it, and yield the call that advances it."""
-    if description:
-        from rich.console import Console
-        from rich.markup import escape
-        from rich.progress import Progress
-
-        console = Console(stderr=True)
-        if console.is_terminal or console.is_jupyter:
-            with Progress(console=console, transient=True, redirect_stdout=False) as progress:
-                bar = progress.add_task(escape(description), total=total, completed=done)
-                yield lambda: progress.advance(bar)
-            return
-    yield lambda: None

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.interrupts import stop_if_interrupted
 
 
 @contextmanager
@@ -34,6 +35,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(stream.fileno())
         if target.exists():
             temporary.chmod(target.stat().st_mode & 0o777)
+        stop_if_interrupted()
         temporary.replace(target)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror or error}.") from error

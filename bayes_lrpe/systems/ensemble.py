@@ -15,6 +15,7 @@ from bayes_lrpe.simulation.random import substream
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.arguments import checked_count, checked_times
 from bayes_lrpe.support.errors import SimulationError
+from bayes_lrpe.support.interrupts import stop_if_interrupted
 from bayes_lrpe.systems.arguments import (
     Forcing,
     force_at,
@@ -207,6 +208,7 @@ class Replicas:
 
     def advance(self, stops: Iterable[int], drive: Drive = NO_DRIVE) -> np.ndarray:
         """Run on, unforced, and record as `EnsembleSystem._integrate` does; `drive` adds a forced twin."""
+        stop_if_interrupted()
         system = self.system
         states = np.stack([self.state] * (1 if drive is NO_DRIVE else 2))
         key = np.uint64(substream(self._key, self._n_calls))

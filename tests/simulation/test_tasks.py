@@ -120,7 +120,7 @@ together = threading.Barrier(3, timeout=60)
 Runner().map(lambda _: np.array(together.wait()), range(3))
 assert not numba.np.ufunc.parallel._is_initialized and "dask" not in sys.modules
 numba.set_num_threads(1)
-assert set(map(int, Runner().map(lambda _: threading.get_ident(), range(3)))) == {threading.get_ident()}
+assert len(set(map(int, Runner().map(lambda _: threading.get_ident(), range(30))))) == 1
 """
     finished = python(script, NUMBA_NUM_THREADS="3")
     assert finished.returncode == 0, finished.stderr
