@@ -118,6 +118,8 @@ class Fit:
         forcing
             Maps a state variable, hidden or not, to δf: a constant or a function of time, added to its
             drift. For c(X) δf(t), give a pair such as `("x", 0.1)` whose first entry is a formula for c.
+            A pulse is found wherever it is if it lasts 1/40,000 of the last time, and a narrower one if
+            it starts at zero or at a round time. A function that is zero at every sample is refused.
         times
             Times since the force was switched on.
         observables

@@ -71,9 +71,7 @@ class Experiment:
             step = 0.1 / max(np.abs(np.linalg.eigvals(linear.damping)).max(), 1e-12)
         timeline = Timeline.covering(response_times(times) / dt, step).resolving(forces, dt)
         units = family.units[1]
-        pushes = tuple(
-            (f.variable, f.shape, f.at(timeline.midpoints * dt) * dt / units[f.variable]) for f in forces
-        )
+        pushes = tuple((f.variable, f.shape, timeline.means(f, dt) * dt / units[f.variable]) for f in forces)
         return cls(response, timeline, pushes, watched)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Forces that a user applies to a fitted model, and the time grid on which their effect is computed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,11 +10,21 @@ import numpy as np
 from scipy import fft
 
 from bayes_lrpe.response.expression import Expression
+from bayes_lrpe.simulation.impulse import WINDOW_STEPS, Impulse
 from bayes_lrpe.support.arguments import checked_times
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 MAX_STEPS = 1_000_000
+"""Each step is a pass of a Python loop, so this many take about a minute."""
+_FEWEST_STEPS = 200
+"""So that a curve is smooth even where the model would allow one long step."""
+_MOST_HALVINGS = 8
+"""A force may make a prediction 2⁸ times as long. The narrowest pulse takes five halvings."""
+_TOLERANCE = 2e-3
+"""The error that steps may add to a response, as a share of its size: far below the width of any band."""
+_LARGEST_KICK = 0.25
+"""The share of a pulse that one step may take if c(X) changes under it. The step then errs by under 1%."""
 
 
 @dataclass(frozen=True)
@@ -24,13 +34,20 @@ class Force:
     variable: int
     shape: Expression | None
     amplitude: float | Callable[[float], float]
+    _impulses: dict[float, Impulse] = field(default_factory=dict, compare=False, repr=False)
+
+    def impulse(self, end: float) -> Impulse:
+        """The integral of δf up to the physical time `end`."""
+        if end not in self._impulses:
+            self._impulses[end] = Impulse.of(self.at, end)
+        return self._impulses[end]
 
     def at(self, times: Array) -> Array:
         """δf at physical times. A function is called with one time at a time, so it may use `if`."""
-        amplitude = self.amplitude
-        values = (
-            np.array([amplitude(t) for t in times.tolist()]) if callable(amplitude) else 0 * times + amplitude
-        )
+        if callable(self.amplitude):
+            values = np.array([self.amplitude(t) for t in times.tolist()])
+        else:
+            values = np.full(times.shape, float(self.amplitude))
         if values.shape != times.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
             raise DataError(
                 "A forcing must be a finite number, or a function that returns one at every time."
@@ -65,15 +82,15 @@ def response_times(times: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Even steps from zero to the last of `times`, all in samples. A force is held at its mid-step value."""
+    """Even steps from zero to the last of `times`, all in samples. A force is held at its mean over each."""
 
     times: Array
     n_steps: int
 
     @classmethod
-    def covering(cls, times: Array, largest_step: float, fewest_steps: int = 200) -> "Timeline":
+    def covering(cls, times: Array, largest_step: float) -> "Timeline":
         """Steps no longer than `largest_step`, which land on `times` if those are evenly spaced."""
-        n_steps = max(int(np.ceil(times.max() / largest_step)), fewest_steps)
+        n_steps = max(int(np.ceil(times.max() / largest_step)), _FEWEST_STEPS)
         if n_steps > MAX_STEPS:
             raise DataError(f"Reaching the last time takes {n_steps:,} steps; the limit is {MAX_STEPS:,}.")
         intervals = max(len(np.unique(times[times > 0])), 1)
@@ -100,18 +117,37 @@ class Timeline:
         """The step numbers, from one, after which `interpolate` needs a value."""
         return np.unique(self._stencils[self._stencils > 0])
 
+    def means(self, force: Force, dt: float) -> Array:
+        """The mean of δf over each step, so that no impulse is lost; shape (step,)."""
+        if not callable(force.amplitude):
+            return force.at(self.midpoints * dt)
+        edges = np.arange(self.n_steps + 1) * self.step * dt
+        return force.impulse(self.times.max() * dt).means(edges[:-1], edges[1:])
+
     def resolving(self, forces: list[Force], dt: float) -> "Timeline":
-        """Halve the step until the impulse of every force has converged to a part in a thousand."""
-        timeline = self
-        for force in (force for force in forces if callable(force.amplitude)):
-            while timeline.n_steps < min(64 * self.n_steps, MAX_STEPS // 8):
-                finer = Timeline(self.times, 7 * timeline.n_steps)
-                coarse = np.cumsum(force.at(timeline.midpoints * dt))
-                fine = np.cumsum(force.at(finer.midpoints * dt))[6::7] / 7
-                if np.abs(coarse - fine).max() <= 1e-3 * np.abs(fine).max():
-                    break
-                timeline = Timeline(self.times, 2 * timeline.n_steps)
-        return timeline
+        """Halve the step until it matters little when, within a step, each force acts."""
+        varying, window = (
+            [force for force in forces if callable(force.amplitude)],
+            WINDOW_STEPS * self.step * dt,
+        )
+        for halvings in range(_MOST_HALVINGS + 1):
+            timeline = Timeline(self.times, self.n_steps * 2**halvings)
+            if halvings and timeline.n_steps > MAX_STEPS:
+                break
+            if all(timeline._resolves(force, dt, window) for force in varying):
+                return timeline
+        raise DataError(
+            f"A forcing changes too abruptly to be followed up to time {self.times.max() * dt:g}. Widen its "
+            "pulses or slow its oscillation, or ask for the earliest times in a call of their own."
+        )
+
+    def _resolves(self, force: Force, dt: float, window: float) -> bool:
+        impulse, step = force.impulse(self.times.max() * dt), self.step * dt
+        size, kicks = impulse.largest_within(window), self.means(force, dt) * step
+        if force.shape is not None and np.abs(kicks).max() > _LARGEST_KICK * size:
+            return False
+        at_times = self.interpolate(np.cumsum(kicks)[self.needed - 1]) - impulse(self.times * dt)
+        return max(np.abs(at_times).max() / size, impulse.timing_error(step, window)) <= _TOLERANCE
 
     def interpolate(self, path: Array) -> Array:
         """Cubic interpolation to `times`, from values (..., step) at `needed` of a path from zero."""
@@ -123,7 +159,7 @@ class Timeline:
         )
 
     def convolve(self, kernels: Array, force: Array) -> Array:
-        """∫ k(t − s) f(s) ds at `times`, for kernels (kernel, step) and a force given at `midpoints`."""
+        """∫ k(t − s) f(s) ds at `times`, for kernels (kernel, step) at `midpoints` and a force's `means`."""
         size = fft.next_fast_len(2 * self.n_steps)
         product = fft.irfft(fft.rfft(kernels, size) * fft.rfft(force, size), size)
         return self.interpolate(product[:, self.needed - 1] * self.step)

@@ -122,7 +122,7 @@ class MeasuredResponse:
         hats = np.array([np.interp(timeline.midpoints, knots, row) for row in np.eye(len(knots))])
         total = np.zeros((len(curves), len(times), len(statistics.observables)))
         for force in forces:
-            weights = timeline.convolve(hats, force.at(timeline.midpoints * frame.dt)) * frame.dt
+            weights = timeline.convolve(hats, timeline.means(force, frame.dt)) * frame.dt
             total += np.einsum("nak,kt->nta", curves[:, :, force.variable], weights)
         dims = ("time", "observable")
         return xr.Dataset(

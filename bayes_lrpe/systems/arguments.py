@@ -1,18 +1,25 @@
 """Checks of the settings and arguments that the systems share, and the form of their response."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayes_lrpe.simulation.impulse import WINDOW_STEPS, Impulse
 from bayes_lrpe.simulation.random import stream_key
 from bayes_lrpe.support.arguments import checked_count, checked_number
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 Force = float | Callable[[float], float]
 Forcing = Mapping[str, Force]
+
+_TOLERANCE = 0.01
+"""The error that a step may add to a response: about the standard error of the default number of paths."""
+_MOST_HALVINGS = 8
+"""A step shorter still would take too long to be worth advising."""
 
 
 def check_fields(system: Any, positive: Iterable[str]) -> None:
@@ -48,10 +55,51 @@ def forced_positions(forcing: Forcing, known: Sequence[str]) -> list[int]:
 
 def force_at(forcing: Forcing, time: float) -> list[float]:
     """Return the value of each force at one time."""
-    return [
-        checked_number(f"The forcing of {name} at time {time:g}", force(time) if callable(force) else force)
-        for name, force in forcing.items()
-    ]
+    return [_value(name, force, time) for name, force in forcing.items()]
+
+
+def impulses(forcing: Forcing, end: float) -> dict[int, Impulse]:
+    """Return the impulse up to `end` of each force that is a function, by its place in `forcing`."""
+
+    def integrated(name: str) -> Impulse:
+        return Impulse.of(
+            lambda times: np.array([_value(name, forcing[name], t) for t in times.tolist()]), end
+        )
+
+    return {k: integrated(name) for k, name in enumerate(forcing) if callable(forcing[name]) and end > 0}
+
+
+def half_step_forces(forcing: Forcing, step: float, steps: np.ndarray) -> np.ndarray:
+    """Return each force's mean over the step around every half step; shape (half step, force).
+
+    The midpoint rule and Simpson's then both give the whole impulse, however narrow a pulse is. `steps` are
+    the times at which the response is wanted, in steps.
+    """
+    times = step / 2 * np.arange(2 * math.ceil(steps.max()) + 1)
+    values = np.tile(force_at(forcing, 0.0), (len(times), 1))
+    for k, impulse in impulses(forcing, times[-1]).items():
+        candidates = (step / 2**halvings for halvings in range(_MOST_HALVINGS + 1))
+        needed = next((h for h in candidates if _resolves(h, impulse, step * steps)), None)
+        if needed != step:
+            remedy = "" if needed is None else f", or give the system step={needed:.6g}"
+            raise DataError(
+                f"The forcing of {list(forcing)[k]} changes too abruptly for a step of {step:g}. "
+                f"Widen its pulses or slow its oscillation{remedy}."
+            )
+        values[:, k] = impulse.means(np.maximum(times - step / 2, 0), np.minimum(times + step / 2, times[-1]))
+    return values
+
+
+def _resolves(step: float, impulse: Impulse, times: np.ndarray) -> bool:
+    window, edges = WINDOW_STEPS * step, step * np.arange(math.ceil(times.max() / step) + 1)
+    at_times = np.abs(np.interp(times, edges, impulse(edges)) - impulse(times)).max()
+    return max(at_times / impulse.largest_within(window), impulse.timing_error(step, window)) <= _TOLERANCE
+
+
+def _value(name: str, force: Force, time: float) -> float:
+    return checked_number(
+        f"The forcing of {name} at time {time:g}", force(time) if callable(force) else force
+    )
 
 
 def root_key(random_seed: int | None, purpose: int) -> np.uint64:

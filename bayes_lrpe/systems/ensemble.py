@@ -18,8 +18,8 @@ from bayes_lrpe.support.errors import SimulationError
 from bayes_lrpe.support.interrupts import stop_if_interrupted
 from bayes_lrpe.systems.arguments import (
     Forcing,
-    force_at,
     forced_positions,
+    half_step_forces,
     positions,
     response_dataset,
     root_key,
@@ -178,8 +178,7 @@ class EnsembleSystem(ABC):
         n_paths = self._DEFAULT_PATHS if n_paths is None else checked_count("n_paths", n_paths)
 
         steps = np.round(times / self._step, 8)
-        half_steps = range(2 * math.ceil(steps.max()) + 1)
-        drive = Drive(targets, np.array([force_at(forcing, n * self._step / 2) for n in half_steps]))
+        drive = Drive(targets, half_step_forces(forcing, self._step, steps))
         n_replicas = max(min(n_paths, _MIN_REPLICAS), n_paths / _PATHS_PER_REPLICA)
         n_batches = math.ceil(n_replicas / self._LANES)
         n_rounds = math.ceil(n_paths / (n_batches * self._LANES))

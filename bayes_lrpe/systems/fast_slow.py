@@ -13,6 +13,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from bayes_lrpe.data import Trajectory
+from bayes_lrpe.simulation.impulse import Impulse
 from bayes_lrpe.support.arguments import checked_count, checked_times
 from bayes_lrpe.support.arrays import square_root
 from bayes_lrpe.support.compiling import jit
@@ -22,6 +23,7 @@ from bayes_lrpe.systems.arguments import (
     check_fields,
     force_at,
     forced_positions,
+    impulses,
     positions,
     response_dataset,
     root_key,
@@ -117,29 +119,33 @@ class FastSlow:
         times = checked_times("times", times)
         observed = positions("observable", self.names if observables is None else observables, _VARIABLES)
         directions = np.eye(2)[:, forced_positions(forcing, _VARIABLES)]
-        drift, initial = self._drift, directions @ force_at(forcing, 0.0)
-        if any(map(callable, forcing.values())) and times.max() > 0:
-            size = np.abs([force_at(forcing, time) for time in np.linspace(0, times.max(), 1000)]).max()
-            solution = solve_ivp(
-                lambda time, mean: drift @ mean + directions @ force_at(forcing, time),
-                (0, times.max()),
-                np.zeros(2),
-                method="Radau",
-                jac=drift,
-                dense_output=True,
-                max_step=self.dt,
-                rtol=1e-9,
-                atol=1e-10 * (size or 1.0),
-            )
-            if not solution.success:
-                raise SimulationError(
-                    f"The response of {self!r} diverged. Check that the forcing is bounded."
-                )
-            mean = solution.sol(times).T
-        else:
-            mean = (expm(times[:, None, None] * drift) - np.eye(2)) @ np.linalg.solve(drift, initial)
+        drift, initial, varying = self._drift, force_at(forcing, 0.0), impulses(forcing, times.max())
+        constants = [0.0 if k in varying else value for k, value in enumerate(initial)]
+        mean = (expm(times[:, None, None] * drift) - np.eye(2)) @ np.linalg.solve(
+            drift, directions @ constants
+        )
+        for k, impulse in varying.items():
+            mean += self._response_to(impulse, directions[:, k], times)
         mean = mean[:, observed]
         return response_dataset(mean, np.zeros_like(mean), times, [_VARIABLES[i] for i in observed])
+
+    def _response_to(self, impulse: Impulse, direction: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Solve for the mean less the impulse, whose equation has a step where the force has a pulse."""
+        drift = self._drift
+        solution = solve_ivp(
+            lambda time, rest: drift @ (rest + direction * impulse(time)),
+            (0, times.max()),
+            np.zeros(2),
+            method="Radau",
+            jac=drift,
+            dense_output=True,
+            max_step=self.dt,
+            rtol=1e-9,
+            atol=1e-10 * np.abs(impulse.totals).max(),
+        )
+        if not solution.success:
+            raise SimulationError(f"The response of {self!r} diverged. Check that the forcing is bounded.")
+        return solution.sol(times).T + impulse(times)[:, None] * direction
 
     def reductions(self, lags: ArrayLike = _PAPER_LAGS) -> pd.DataFrame:
         """Compare the paper's reductions to dX = b X dt + σ dW, whose autocovariance is −σ² exp(bt) / 2b.
