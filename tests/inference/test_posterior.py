@@ -1,15 +1,20 @@
 import numpy as np
 import pytest
 import records
-from scipy import stats
+from scipy import linalg, stats
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import groups_of, library, quiet
-from bayes_lrpe.inference.likelihood import TAUS, _bending, _invertible, small_sample_factor
-from bayes_lrpe.response.discrepancy import Discrepancy
 
-pm = library("pymc")
+pm, pt = library("pymc"), library("pytensor.tensor")
 MODEL = lr.Langevin("x", "v")
+TAUS = np.geomspace(1e-6, 0.5, 80)
+
+
+def correlation(gamma, stiffness, lags, variable):
+    """An oscillator's autocorrelation of x (variable 0) or of v (1), in closed form."""
+    drift = np.array([[0, 1], [-stiffness, -gamma]])
+    return np.array([linalg.expm(lag * drift)[variable, variable] for lag in lags])
 
 
 def by_quadrature(fit, log_prior=lambda gamma: 0.0):
@@ -34,26 +39,47 @@ def assert_matches_quadrature(fit, *log_prior):
     assert row["sd"] == pytest.approx(sd, rel=0.1)
 
 
-def test_the_observed_variable_has_the_stated_covariance(oscillator_fit):
-    posterior, model = oscillator_fit._posterior, oscillator_fit.model
-    training, tau, position = posterior.training, 0.02, np.array([0.1])
-    size, dof = len(training.best.residual), training.data.dof
-    along = training.best.jacobian @ np.linalg.pinv(training.best.jacobian)
-    across = np.eye(size) - along
-    noise = (_invertible(training) + _bending(training)) * dof / (dof - size)
-    kernel = Discrepancy(posterior.measured, posterior.likelihood.length).on_statistics()
-    covariance = (
-        small_sample_factor(dof) * along @ training.covariance @ along
-        + across @ (noise + tau**2 * kernel) @ across
-    )
-    mean = training.surrogate(posterior.region.coordinates(position))
+def test_the_observed_variable_has_the_stated_mean_and_covariance(oscillator_fit):
+    """Normal(model, Q Σ Q + P (Σ + τ² K) P), read off the PyMC model's log density as a black box."""
+    fit, model = oscillator_fit, oscillator_fit.model
     assert [variable.name for variable in model.observed_RVs] == ["response"]
+    response, size = model["response"], len(fit.lags)
+    value = pt.dvector()
     with quiet():
-        logp = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
-    value = logp({"position_interval__": 2 * np.arctanh(position), "tau_log__": np.log(tau)})
-    assert value == pytest.approx(
-        stats.multivariate_normal(mean, covariance).logpdf(posterior.measured.values), abs=1e-3
-    )
+        level = model.replace_rvs_by_values([pm.logp(response, value)])[0]
+        outputs = [level, pt.grad(level, value), *model.replace_rvs_by_values([model["gamma"]])]
+        evaluate = pm.compile([value, *model.value_vars], outputs, mode="FAST_COMPILE")
+
+    def normal(tau):
+        """The gradient of a normal log density is −precision · (value − mean)."""
+        point = np.array([0.2]), np.log(tau)
+        at_zero, *slopes = (evaluate(x, *point)[1] for x in np.eye(size + 1, size, -1))
+        covariance = np.linalg.inv(at_zero - np.array(slopes))
+        peak, _, gamma = evaluate(covariance @ at_zero, *point)
+        assert peak == pytest.approx(-0.5 * np.linalg.slogdet(2 * np.pi * covariance)[1], abs=1e-6)
+        return gamma, covariance @ at_zero, covariance
+
+    (gamma, mean, plain), (_, _, wider) = normal(1e-9), normal(0.02)
+    stiffness = fit.equilibrium["covariance[v, v]"] / fit.equilibrium["covariance[x, x]"]
+    np.testing.assert_allclose(mean, correlation(gamma, stiffness, fit.lags, 1), atol=2e-4)
+
+    best = fit.compare().loc["gamma", "least_squares"]
+    slope = np.subtract(*(correlation(best + h, stiffness, fit.lags, 1) for h in (1e-5, -1e-5)))
+    along, across = slope / np.linalg.norm(slope), linalg.null_space(slope[None])
+    scaled = np.sqrt(3) * np.abs(np.subtract.outer(*[np.append(0, fit.lags)] * 2))
+    scaled /= fit._posterior.likelihood.length * fit.lags[-1]
+    matern = (1 + scaled) * np.exp(-scaled)
+    kernel, projection = matern[1:, 1:] - np.outer(matern[0, 1:], matern[0, 1:]), across @ across.T
+    np.testing.assert_allclose((wider - plain) / 0.02**2, projection @ kernel @ projection, atol=2e-3)
+
+    data = fit._posterior.training.data
+    student = (stats.t.ppf(0.95, data.dof) / stats.norm.ppf(0.95)) ** 2
+    assert along @ plain @ along == pytest.approx(student * along @ data.residual @ along, rel=2e-3)
+    np.testing.assert_allclose(along @ plain @ across, 0, atol=2e-3 * along @ plain @ along)
+    ratios = linalg.eigvalsh(across.T @ plain @ across, across.T @ data.residual @ across)
+    hartlap = data.dof / (data.dof - size)
+    assert ratios.min() > 0.999 * hartlap  # the model's curvature only adds noise, and to few directions
+    assert np.median(ratios) < 1.01 * hartlap
 
 
 def test_the_sampler_matches_quadrature(oscillator_fit):
@@ -144,20 +170,23 @@ def test_arviz_works_on_the_result_as_it_is(oscillator_fit):
 
 
 def test_the_building_block_is_the_same_likelihood(oscillator):
-    fit = lr.fit(
-        oscillator, lr.Langevin("x"), bounds={"gamma": (0.2, 1.0)}, model_error="none", random_seed=1
-    )
-    posterior = fit._posterior
-    assert posterior.region.low[0] == pytest.approx(0.2 * oscillator.dt)
+    lags, bounds = [0.5, 1.5, 3.0, 5.0], {"gamma": (0.2, 1.0)}
+    fit = lr.fit(oscillator, lr.Langevin("x"), lags=lags, bounds=bounds, model_error="none", random_seed=1)
     with pm.Model() as model:
         fit.likelihood("trap", gamma=2 * pm.Flat("half"), frequency=1.0)
     with quiet():
         logp = model.compile_logp(mode="FAST_COMPILE")
-    expected = []
-    for gamma in (0.4, 0.7):
-        residual = fit.measured.values - posterior.training.surrogate(np.array([gamma, 1.0]) * oscillator.dt)
-        expected.append(posterior.likelihood.log_density(residual, np.zeros(1))[0])
-    assert logp({"half": 0.2}) - logp({"half": 0.35}) == pytest.approx(expected[0] - expected[1], rel=1e-6)
+
+    # Σ times the factors of Hartlap and of Dodelson and Schneider, for n blocks, 4 lags and 2 parameters.
+    data = fit._posterior.training.data
+    n = data.dof + 1
+    covariance = data.residual * (n - 1) / (n - 6) * (1 + 2 * (n - 6) / ((n - 5) * (n - 8)))
+    normal = stats.multivariate_normal(fit.residuals()["value"], covariance)
+    gammas = np.array([0.21, 0.4, 0.5, 0.7, 0.99])  # all over the bounds
+    expected = [normal.logpdf(correlation(gamma, 1.0, lags, 0)) for gamma in gammas]
+    np.testing.assert_allclose(
+        [logp({"half": gamma / 2}) for gamma in gammas], expected, rtol=0.01, atol=0.05
+    )
     assert logp({"half": 0.6}) < -1e6
     with pytest.raises(lr.DataError, match=r"inside `with pm\.Model"):
         fit.likelihood("trap", gamma=0.5)

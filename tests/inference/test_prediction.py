@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import records
-from scipy import integrate
+from scipy import integrate, linalg
 
 import bayes_lrpe as lr
 
@@ -51,18 +51,26 @@ def test_a_hidden_velocity_can_be_forced_in_any_units(oscillator):
     )
 
 
-def test_the_band_holds_the_truth_when_the_model_is_wrong():
+def test_the_band_of_a_wrong_model_holds_the_marginal_response_but_not_the_full_one():
+    """x alone cannot show how the hidden y takes up a force, so the full response is larger at all times."""
     system, times = lr.systems.FastSlow(epsilon=0.15), np.linspace(0.5, 6, 12)
-    fit = lr.fit(
-        system.simulate(1_000_000, random_seed=0), lr.Linear(), lags=0.1 * np.arange(1, 21), random_seed=1
+    data = system.simulate(1_000_000, random_seed=0)
+    fit = lr.fit(data, lr.Linear(), lags=0.1 * np.arange(1, 21), random_seed=1)
+    band = fit.predict_response({"x": 0.5}, times).sel(observable="x")
+    lower, mean, upper = (band[name].values for name in ("lower", "mean", "upper"))
+
+    drift = np.array([[-1, 1], [-1 / 0.15, -1 / 0.15]])
+    covariance = linalg.solve_continuous_lyapunov(
+        drift, -np.diag([system.sigma_x**2, system.sigma_y**2 / 0.15])
     )
-    predicted, truth = (
-        fit.predict_response({"x": 0.5}, times),
-        system.full_response({"x": 0.5}, times)["mean"],
-    )
-    width = (predicted["upper"] - predicted["lower"]).values.ravel()
-    assert width[-1] > 2 * width[3]
-    assert np.all(((predicted["lower"] < truth) & (truth < predicted["upper"])).sel(observable="x")[-4:])
+    integrals = np.array([0.5 * np.linalg.solve(drift, linalg.expm(t * drift) - np.eye(2)) for t in times])
+    full, marginal = integrals[:, 0, 0], integrals[:, 0] @ covariance[:, 0] / covariance[0, 0]
+
+    assert np.all((lower < marginal) & (marginal < upper))
+    assert np.all((mean > 0.88 * full) & (mean < 0.95 * full))
+    assert np.all(upper[times <= 2.5] < full[times <= 2.5])
+    assert np.all(full[times >= 3.5] < upper[times >= 3.5])
+    assert np.all(np.diff((upper - lower)[times >= 2]) > 0)  # beyond the fitted lags
 
 
 def test_a_strong_force_gives_the_nonlinear_response():
