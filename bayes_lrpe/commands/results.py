@@ -21,6 +21,8 @@ from bayes_lrpe.support.interrupts import stop_if_interrupted, uninterrupted
 FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
 
 _MOST_EQUILIBRIUM_ROWS = 24
+_MOST_LAGS = 24
+"""With these the answer fits on one screen."""
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
@@ -91,10 +93,8 @@ def answer(fit: Fit) -> str:
     if len(equilibrium) > _MOST_EQUILIBRIUM_ROWS:
         parts.append(f"  and {len(equilibrium) - _MOST_EQUILIBRIUM_ROWS} more, in Fit.equilibrium")
     lags = [f"{lag:.6g}" for lag in fit.lags]
-    parts += [
-        "",
-        f"Lags ({len(lags)}): {', '.join(lags if len(lags) <= 24 else [*lags[:8], '...', *lags[-2:]])}",
-    ]
+    listed = lags if len(lags) <= _MOST_LAGS else [*lags[:8], "...", *lags[-2:]]
+    parts += ["", f"Lags ({len(lags)}): {', '.join(listed)}"]
     failed = fit.checks.index[~fit.checks["passed"]]
     parts.append(
         f"Failed checks: {', '.join(failed)}" if len(failed) else f"All {len(fit.checks)} checks passed."

@@ -9,6 +9,7 @@ from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.support.arrays import Array
 
 _PRIOR_DRAWS = 500
+"""As many as `pm.sample_prior_predictive` takes."""
 _SAMPLE = ("chain", "draw")
 
 

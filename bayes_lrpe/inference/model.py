@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from bayes_lrpe.inference.compat import library, quiet
 from bayes_lrpe.inference.likelihood import TAU_SCALE, TAUS, Likelihood, draw_normal
-from bayes_lrpe.inference.priors import draw_tau, support, supported_box
+from bayes_lrpe.inference.priors import LARGEST_TAU, draw_tau, support, supported_box
 from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.support.arrays import Array, Values
@@ -20,7 +20,21 @@ from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import MAX_FACTORS, legendre_table
 
 _INSIDE = 1 - 1e-12
-_WALL = 1e8
+"""Positions are shrunk by this, since arccos has no derivative at ±1."""
+_BOX_STIFFNESS = 1e8
+"""In a user's model the log density falls by 1 within 10⁻⁴ of the box, which NUTS reports as divergences."""
+_WALL_PROBES = 4000
+_WALL_PROBE_REACH = 1.5
+"""Probes beyond the region are moved onto it, so a third land on faces, where the extremes are."""
+_WALL_SHARPNESS = 140
+"""The region's spread is about five of the posterior's, so a wall is a thirtieth as wide as the posterior."""
+_WALLS_PER_RANGE = 100
+"""Two walls then take a tenth of the range between their bounds, at most."""
+_WALL_INSET = 5
+"""In widths. At the bound itself the prior has then fallen by a factor of 10⁵."""
+_TAU_CANDIDATES = 200
+_TAU_START_LIMITS = (1e-12, 0.99)
+"""The shares of its range between which τ starts, since the free scale sends the ends to infinity."""
 
 
 def surrogate_arrays(surrogate: Surrogate) -> dict[str, Array]:
@@ -35,7 +49,11 @@ def surrogate_arrays(surrogate: Surrogate) -> dict[str, Array]:
 
 
 def surrogate_graph(position: Any, arrays: Mapping[str, Any]) -> Any:
-    """The surrogate at a position in its box, as a differentiable PyTensor expression."""
+    """The surrogate at a position in its box, as a differentiable PyTensor expression.
+
+    Statistic s is Σₖ cₛₖ Πᵢ Lₑ₍ₖ,ᵢ₎(xᵢ), with L the orthonormal Legendre polynomials and e the exponents.
+    `position` x has shape (coordinate,), and the result (statistic,).
+    """
     pt = library("pytensor.tensor")
     table = pt.dot(pt.cos(pt.arccos(position)[:, None] * arrays["degrees"]), arrays["legendre"]).ravel()
     return pt.dot(arrays["coefficients"], pt.mul(*(table[arrays[f"factor{k}"]] for k in range(MAX_FACTORS))))
@@ -75,11 +93,13 @@ class Posterior:
         a thirtieth of the posterior's, starting five such widths inside each bound.
         """
         space, walls = self.training.space, {}
-        positions = np.random.default_rng(0).uniform(-1.5, 1.5, (4000, space.size))  # a third land on faces
+        positions = np.random.default_rng(0).uniform(
+            -_WALL_PROBE_REACH, _WALL_PROBE_REACH, (_WALL_PROBES, space.size)
+        )
         values = space.physical(self.region.coordinates(positions))
         for name, (low, high) in space.walls.items():
-            softness = np.minimum(values[name].std(axis=0) / 140, (high - low) / 100)
-            low, high = low + 5 * softness, high - 5 * softness
+            softness = np.minimum(values[name].std(axis=0) / _WALL_SHARPNESS, (high - low) / _WALLS_PER_RANGE)
+            low, high = low + _WALL_INSET * softness, high - _WALL_INSET * softness
             if np.any((values[name] < low) | (values[name] > high)):
                 walls[name] = low, high, softness
         return walls
@@ -149,7 +169,9 @@ class Posterior:
         if pm.Model.get_context(error_if_none=False) is None:
             raise DataError("Call likelihood inside `with pm.Model():`.")
         space, box = self.training.space, self.training.surrogate.box
-        known = [parameter.name for parameter in space.shown] + ["tau"] * self.likelihood.has_discrepancy
+        known = [parameter.name for parameter in space.shown]
+        if self.likelihood.has_discrepancy:
+            known.append("tau")
         for key in given:
             if key not in known:
                 raise unknown_name("parameter", key, known)
@@ -180,7 +202,7 @@ class Posterior:
             inside = pt.clip(position, -_INSIDE, _INSIDE)
             # Finite, so that a chain that starts outside finds its way in; steep, so that a posterior that
             # presses on the box shows up as divergences.
-            pm.Potential(self.internal_name("box"), -_WALL * pt.sum((position - inside) ** 2))
+            pm.Potential(self.internal_name("box"), -_BOX_STIFFNESS * pt.sum((position - inside) ** 2))
             arrays = {
                 key: library("pytensor").shared(
                     np.array(value, order="C"), f"{name}::{self.internal_name(key)}"
@@ -192,7 +214,9 @@ class Posterior:
 
     def typical_tau(self) -> float:
         """A value of τ that the data and its prior both allow, from which to start."""
-        taus = draw_tau(self.priors, 200, np.random.default_rng(0)) if "tau" in self.priors else TAUS
+        taus = (
+            draw_tau(self.priors, _TAU_CANDIDATES, np.random.default_rng(0)) if "tau" in self.priors else TAUS
+        )
         return float(
             taus[(self.likelihood.log_density(self.training.best.residual, taus) + np.log(taus)).argmax()]
         )
@@ -203,7 +227,7 @@ class Posterior:
         return float(
             np.log(tau)
             if "tau" not in self.priors
-            else logit(np.clip((tau - low) / (high - low), 1e-12, 0.99))
+            else logit(np.clip((tau - low) / (high - low), *_TAU_START_LIMITS))
         )
 
     def constrained_tau(self, free: Array) -> Array:
@@ -214,7 +238,7 @@ class Posterior:
     @cached_property
     def _tau_range(self) -> tuple[float, float]:
         low, high = support("tau", self.priors["tau"], ()) if "tau" in self.priors else (0.0, np.inf)
-        return max(float(low), 0.0), min(float(high), 1e3)
+        return max(float(low), 0.0), min(float(high), LARGEST_TAU)
 
     def _log_special(self, u: Any, physical: Values) -> Any:
         return sum(self._log_own(p, u[part], physical[p.name]) for p, part in self.training.space)

@@ -13,6 +13,26 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
 from bayes_lrpe.surrogate.box import Box
 
+LARGEST_TAU = 1e3
+"""τ = 1 is a model error as large as the response, so no posterior comes near this."""
+
+_TAU_EDGES = np.append(0.0, np.geomspace(1e-9, LARGEST_TAU, 20_000))
+"""Cells 0.1% wide, from a τ that no record could tell from zero."""
+_TINY = 1e-300
+"""Stands in for zero in a logarithm or a scale."""
+_UNBOUNDED = 1e6
+"""A prior that is positive this many times a draw's size away from it counts as having no end."""
+_BISECTIONS = 80
+"""Enough to go from that distance to the last bit of a double."""
+_NEAR_ZERO = 1e4
+"""An end within this many of the bisection's last intervals of zero is zero."""
+_CANDIDATES_PER_DRAW = 20
+_FEWEST_EFFECTIVE = 4
+"""With fewer effective candidates for each draw, many draws are copies, which Metropolis moves then part."""
+_METROPOLIS_MOVES = 100
+_SMALLEST_MOVE = 1e-4
+"""As a share of the box, so that draws that are all one copy can still move."""
+
 
 def log_density(name: str, prior: Any, shape: tuple[int, ...]) -> Callable[[Array], Array]:
     """A prior's log density as a function of a batch of values, (batch, *shape), without compiling."""
@@ -56,13 +76,13 @@ def support(name: str, prior: Any, shape: tuple[int, ...]) -> tuple[Array, Array
         return ends[0], ends[1]
     if density(inner).size != inner.size:  # a joint prior
         return ends[0], ends[1]
-    outer = inner + np.sign(ends) * 1e6 * np.maximum(np.abs(inner), 1e-300)
+    outer = inner + np.sign(ends) * _UNBOUNDED * np.maximum(np.abs(inner), _TINY)
     unbounded = np.isfinite(density(outer)).reshape(inner.shape)
-    for _ in range(80):
+    for _ in range(_BISECTIONS):
         middle = (inner + outer) / 2
         inside = np.isfinite(density(middle)).reshape(inner.shape)
         inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
-    inner = np.where(np.abs(inner) < 1e4 * np.abs(outer - inner), 0.0, inner)
+    inner = np.where(np.abs(inner) < _NEAR_ZERO * np.abs(outer - inner), 0.0, inner)
     low, high = np.where(unbounded, ends, inner)
     return low, high
 
@@ -86,7 +106,7 @@ def log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arra
     powers = space.powers
 
     def evaluate(u: Array) -> Array:
-        total = np.log(np.maximum(u[:, powers != 0], 1e-300)) @ powers[powers != 0]
+        total = np.log(np.maximum(u[:, powers != 0], _TINY)) @ powers[powers != 0]
         for parameter, part in space:
             if (factor := parameter.log_factor(u[:, part], np)) is not None:
                 total += factor
@@ -100,7 +120,7 @@ def log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arra
 def draw_prior(space: Space, box: Box, priors: Mapping[str, Any], n: int, rng: np.random.Generator) -> Array:
     """Coordinates from the prior truncated to `box`: importance resampling, then Metropolis moves."""
     density = log_prior(space, priors)
-    candidates = box.coordinates(rng.uniform(-1, 1, (20 * n, space.size)))
+    candidates = box.coordinates(rng.uniform(-1, 1, (_CANDIDATES_PER_DRAW * n, space.size)))
     levels = density(candidates)
     if not np.isfinite(levels).any():
         raise DataError(
@@ -109,10 +129,16 @@ def draw_prior(space: Space, box: Box, priors: Mapping[str, Any], n: int, rng: n
         )
     weights = np.exp(levels - levels.max())
     chosen = rng.choice(len(candidates), n, p=weights / weights.sum())
-    u, levels = candidates[chosen], levels[chosen]
-    concentrated = weights.sum() ** 2 < 4 * n * (weights**2).sum()
-    for _ in range(100 if concentrated else 0):
-        size = (u.std(axis=0) + 1e-4 * box.radius) * 2 / np.sqrt(space.size)
+    if weights.sum() ** 2 / (weights**2).sum() >= _FEWEST_EFFECTIVE * n:
+        return candidates[chosen]
+    return _metropolis(density, box, candidates[chosen], rng)
+
+
+def _metropolis(density: Callable[[Array], Array], box: Box, u: Array, rng: np.random.Generator) -> Array:
+    """Move each of the coordinates `u` (draw, coordinate) by a random walk on the log `density`."""
+    (n, dimension), levels = u.shape, density(u)
+    for _ in range(_METROPOLIS_MOVES):
+        size = (u.std(axis=0) + _SMALLEST_MOVE * box.radius) * 2 / np.sqrt(dimension)
         proposal = u + size * rng.standard_normal(u.shape)
         clipped = np.clip(proposal, box.low, box.high)
         new = np.where((proposal == clipped).all(axis=1), density(clipped), -np.inf)
@@ -125,10 +151,9 @@ def draw_tau(priors: Mapping[str, Any], n: int, rng: np.random.Generator) -> Arr
     """τ from its prior. Only its square enters the model."""
     if "tau" not in priors:
         return TAU_SCALE * np.abs(rng.standard_normal(n))
-    edges = np.append(0.0, np.geomspace(1e-9, 1e3, 20_000))
-    middles = (edges[1:] + edges[:-1]) / 2
+    middles = (_TAU_EDGES[1:] + _TAU_EDGES[:-1]) / 2
     levels = log_density("tau", priors["tau"], ())(middles)[:, 0]
     if not np.isfinite(levels).any():
         raise DataError("priors['tau'] must allow positive values.")
-    weights = np.exp(levels - levels.max()) * np.diff(edges)
+    weights = np.exp(levels - levels.max()) * np.diff(_TAU_EDGES)
     return rng.choice(middles, n, p=weights / weights.sum())

@@ -1,4 +1,8 @@
-"""HTML in which every string is text unless it was built here."""
+"""HTML in which every string is text unless it was built here.
+
+A page is nested calls of `tag`, which leaves escaping to `html.escape`. Jinja, or MarkupSafe alone, would add
+a dependency to replace those few lines, and templates would move the page's conditions out of mypy's sight.
+"""
 
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
@@ -6,8 +10,12 @@ from html import escape
 
 from bayes_lrpe.report.panels import Panel, compact_png
 
-_DPI = 160
 _PIXELS_PER_INCH = 100
+_DPI = 160
+"""Pictures hold more pixels than they cover, so that they are sharp on dense screens."""
+_VOID_ELEMENTS = ("img", "meta")
+_LINE_ELEMENTS = ("section", "tr", "p", "div")
+"""A line break follows these, so that the page's source can be read."""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light; }
@@ -62,18 +70,19 @@ class Html(str):
 def tag(name: str, /, *children: str, **attributes: object) -> Html:
     """An element. Children that are not `Html` and all attributes are escaped; write `class_` for class."""
     settings = "".join(f' {key.rstrip("_")}="{escape(str(value))}"' for key, value in attributes.items())
-    if name in ("img", "meta"):
+    if name in _VOID_ELEMENTS:
         return Html(f"<{name}{settings}>")
     content = "".join(child if isinstance(child, Html) else escape(child) for child in children)
-    return Html(f"<{name}{settings}>{content}</{name}>" + "\n" * (name in ("section", "tr", "p", "div")))
+    ending = "\n" if name in _LINE_ELEMENTS else ""
+    return Html(f"<{name}{settings}>{content}</{name}>{ending}")
 
 
-def note(*sentences: str) -> Html:
-    """A paragraph that explains a table or a plot. Empty sentences are left out."""
+def note(*sentences: str | None) -> Html:
+    """A paragraph that explains a table or a plot. Sentences that are None are left out."""
     return tag("p", " ".join(filter(None, sentences)), class_="note")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> Html:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "plain") -> Html:
     """A table whose first column names its rows. A row of one cell spans it; a wide table scrolls."""
     head = [tag("thead", tag("tr", *(tag("th", text, scope="col") for text in header)))] if header else []
     body = (

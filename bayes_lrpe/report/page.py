@@ -32,6 +32,9 @@ from bayes_lrpe.support.files import atomic_path
 _MOST_POSTERIORS = 12
 _MOST_CURVES = 9
 _MOST_TRACES = 6
+"""These three keep each kind of picture to about one screen."""
+_ROUNDING = 1e-9
+"""A time that differs from the last lag by this share is that lag."""
 
 
 def write_report(
@@ -66,20 +69,20 @@ def _section(name: str, heading: str, *content: Html) -> Html:
     return tag("section", tag("h2", heading), *content, id=name)
 
 
-def _only(shown: int, total: int, which: str) -> str:
-    return f"Only {shown} of {total} {which} are shown." if total > shown else ""
+def _only(shown: int, total: int, which: str) -> str | None:
+    return _if(total > shown, f"Only {shown} of {total} {which} are shown.")
+
+
+def _if(applies: bool, sentence: str) -> str | None:
+    return sentence if applies else None
 
 
 def _comparison(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[Html]:
-    tau = (
-        "The last row, tau, is the size of the model's error, where 1 is the response at lag zero."
-        if posterior.likelihood.has_discrepancy
-        else ""
-    )
+    tau = "The last row, tau, is the size of the model's error, where 1 is the response at lag zero."
     return [
         note(
             "The two agree when data are plenty, and part where priors, constraints or curvature matter.",
-            tau,
+            _if(posterior.likelihood.has_discrepancy, tau),
         ),
         answer.comparison_table(summary),
         note(
@@ -100,14 +103,18 @@ def _response(posterior: Posterior, draws: Draws) -> list[Html]:
             else "“A <- B” is how the mean of A responds to a small kick to B, inferred with no kick given.",
             "Points: measured, with one standard error.",
             f"Blue: the posterior mean and its {PROB:.0%} band. Dashed orange: least squares.",
-            "The model was simulated only at the points, so its lines are straight between them."
-            * (posterior.training.response.route != "closed_form"),
+            _if(
+                (posterior.training.response.route != "closed_form"),
+                "The model was simulated only at the points, so its lines are straight between them.",
+            ),
             f"The residuals are from the posterior mean; about {PROB:.0%} should lie in the grey band,",
             "which allows for noise and for the fitted model error."
             if posterior.likelihood.has_discrepancy
             else "which allows for noise alone.",
-            f"Only the {_MOST_CURVES} of {n_pairs} curves that fit worst are shown."
-            * (n_pairs > _MOST_CURVES),
+            _if(
+                (n_pairs > _MOST_CURVES),
+                f"Only the {_MOST_CURVES} of {n_pairs} curves that fit worst are shown.",
+            ),
         ),
         pictures(response_panels(posterior, draws, _MOST_CURVES)),
     ]
@@ -123,7 +130,7 @@ def _equilibrium(posterior: Posterior) -> list[Html]:
         note(
             f"Grey: a histogram of {measured.sample.shape[1]:,} samples from across the record.",
             origin,
-            "It includes the fitted detector noise." * family.measurement.noise,
+            _if(family.measurement.noise, "It includes the fitted detector noise."),
             _only(len(panels), family.n_recorded, "columns"),
         ),
         pictures(panels),
@@ -136,8 +143,10 @@ def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[
     parts = [
         note(
             "Each colour is one chain of the sampler. They should overlap, with no trend.",
-            f"These are the {_MOST_TRACES} of {len(summary)} parameters that mix most slowly."
-            * (len(summary) > _MOST_TRACES),
+            _if(
+                (len(summary) > _MOST_TRACES),
+                f"These are the {_MOST_TRACES} of {len(summary)} parameters that mix most slowly.",
+            ),
         ),
         pictures(trace_panels(posterior, draws, slowest.tolist())),
     ]
@@ -145,7 +154,7 @@ def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[
         text = note(
             "A tilted cloud means that the data fix a combination of two parameters better than either one.",
             "Orange crosses, if any, are divergences.",
-            f"These are the {MOST_PAIRED} most correlated parameters." * (len(summary) > MOST_PAIRED),
+            _if((len(summary) > MOST_PAIRED), f"These are the {MOST_PAIRED} most correlated parameters."),
         )
         parts += [text, pictures(pairs)]
     return parts
@@ -161,7 +170,7 @@ def _surrogate(posterior: Posterior) -> list[Html]:
             "where its errors should be below the data's standard error.",
             "A Sobol index is the share of the response's variance over the training box that is due to one",
             "coordinate: alone (dark), or with its interactions (light).",
-            f"The {MOST_INDICES} largest are shown." * (training.space.size > MOST_INDICES),
+            _if((training.space.size > MOST_INDICES), f"The {MOST_INDICES} largest are shown."),
         ),
         pictures(surrogate_panels(training)),
     ]
@@ -189,7 +198,7 @@ def _prediction(posterior: Posterior, draws: Draws, prediction: xr.Dataset | Non
             if posterior.likelihood.has_discrepancy
             else "which assumes that the model is right.",
             "Dashed orange: least squares.",
-            beyond * bool(prediction["time"].max() > last_lag * (1 + 1e-9)),
+            _if(bool(prediction["time"].max() > last_lag * (1 + _ROUNDING)), beyond),
             _only(len(panels), prediction.sizes["observable"], "observables"),
         ),
         pictures(panels),

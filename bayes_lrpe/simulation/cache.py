@@ -1,4 +1,10 @@
-"""A folder of finished results, each under a key of everything that affects it."""
+"""A folder of finished results, each under a key of everything that affects it.
+
+No library makes such a key. `joblib.hash` and `dask.base.tokenize` pickle, and a pickle names an importable
+function without its code, so an edited drift would get the old results. cloudpickle can include the code, but
+its bytes change between processes, with the order of sets and the identifiers of classes and of numba's
+functions, so nothing would ever be found again.
+"""
 
 import dataclasses
 import hashlib

@@ -21,6 +21,13 @@ from bayes_lrpe.storage.priors import prior_table, read_prior
 from bayes_lrpe.support.errors import DataError
 
 _PROBES = 32
+_PROBE_SPREADS = np.geomspace(0.1, 3, _PROBES)[:, None]
+"""In the state's own spread: from its centre, where terms of low order show, to its tails."""
+_SAME_OUTPUT = 1e-8
+_CANCELLATION = 1e-13
+"""Relative to an output and to the largest one. Both allow for another machine's rounding, and no more."""
+_SAME_LOG_PRIOR = (1e-5, 1e-4)
+"""Relative and absolute. PyMC may hold a prior's arguments in single precision."""
 _ROLES = ("drift", "diffusion")
 
 
@@ -46,9 +53,7 @@ def describe_sde(sde: SDE, posterior: Posterior) -> Table:
     if isinstance(sde, SavedSDE):
         return sde.description
     rng, (origin, unit) = np.random.default_rng(0), posterior.measured.family.units
-    states = (
-        origin + unit * rng.standard_normal((_PROBES, len(origin))) * np.geomspace(0.1, 3, _PROBES)[:, None]
-    )
+    states = origin + unit * rng.standard_normal((_PROBES, len(origin))) * _PROBE_SPREADS
     values = _parameter_probes(posterior)
     parameters = np.column_stack([values[name] for name in sde.parameters])
     return {
@@ -85,8 +90,8 @@ def restore_sde(description: Table, arguments: Table, given: SDE | None) -> SDE:
 
 
 def _same_output(new: list[float], old: list[float]) -> bool:
-    margin = 1e-13 * np.abs(np.nan_to_num(old, posinf=0, neginf=0)).max(initial=0)
-    return len(new) == len(old) and np.allclose(new, old, rtol=1e-8, atol=margin, equal_nan=True)
+    margin = _CANCELLATION * np.abs(np.nan_to_num(old, posinf=0, neginf=0)).max(initial=0)
+    return len(new) == len(old) and np.allclose(new, old, rtol=_SAME_OUTPUT, atol=margin, equal_nan=True)
 
 
 def _source(function: Callable[..., Any]) -> str:
@@ -158,7 +163,7 @@ def is_same_prior(name: str, prior: Any, description: Table) -> bool:
     if not finite.any() or not np.array_equal(finite, np.isfinite(new)):
         return np.array_equal(finite, np.isfinite(new))
     new, old = new[finite], old[finite]
-    return np.allclose(new - new[old.argmax()], old - old.max(), rtol=1e-5, atol=1e-4)
+    return np.allclose(new - new[old.argmax()], old - old.max(), *_SAME_LOG_PRIOR)
 
 
 def _rebuilds(name: str, table: Table, description: Table) -> bool:

@@ -31,6 +31,8 @@ FORMAT = "bayes_lrpe fit"
 FORMAT_VERSION = 1
 
 _OWN = "bayes_lrpe"
+_CHUNK_LENGTH = 1024
+"""Along each axis. HDF5 keeps a checksum only for an array that is stored in chunks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +182,7 @@ def _other_priors(code: Table, given: Mapping[str, Any]) -> dict[str, Any]:
 def _encoding(group: xr.Dataset) -> dict[Any, Table]:
     """A checksum on every array of floats, so that damage is found and not read as numbers."""
     return {
-        name: {"fletcher32": True, "chunksizes": tuple(min(n, 1024) for n in variable.shape)}
+        name: {"fletcher32": True, "chunksizes": tuple(min(n, _CHUNK_LENGTH) for n in variable.shape)}
         for name, variable in group.items()
         if variable.dtype.kind == "f" and variable.ndim and variable.size
     }
