@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from bayes_lrpe.data.clock import find_clock
+from bayes_lrpe.data.fills import Codes
 from bayes_lrpe.data.formats import read_blocks
-from bayes_lrpe.data.reading import choose_blocks, choose_columns
+from bayes_lrpe.data.reading import choose_blocks, lay_out
 from bayes_lrpe.data.trajectory import listed_columns
 
 
@@ -17,4 +17,5 @@ def data_columns(path: str, reader: Mapping[str, Any]) -> list[str]:
         warnings.simplefilter("ignore")  # the real reading repeats those that matter
         blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"), reader.get("block"))
         blocks = choose_blocks(blocks, reader.get("block"), wanted)
-        return choose_columns(blocks, wanted, find_clock(blocks, reader.get("time")))
+        codes = Codes.of(reader.get("missing"))
+        return lay_out(blocks, wanted, reader.get("time"), reader.get("track"), codes)[0]

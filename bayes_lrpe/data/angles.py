@@ -1,10 +1,12 @@
-"""Make angles continuous where they were wrapped at a periodic boundary."""
+"""Make angles and coordinates in a box continuous where they were wrapped at a periodic boundary."""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from bayes_lrpe.data.block import warn
+from bayes_lrpe.data.boxes import find_box
+from bayes_lrpe.data.extremes import Extremes
 from bayes_lrpe.data.trajectory import row_chunks
 from bayes_lrpe.support.arrays import Array
 
@@ -13,32 +15,30 @@ _BINS = 3600
 
 
 def make_continuous(
-    runs: list[Array], names: list[str], periods: Mapping[str, float | None], label: str
+    runs: list[Array],
+    names: list[str],
+    extremes: list[Extremes],
+    periods: Mapping[str, float | None],
+    label: str,
 ) -> tuple[list[Array], dict[str, float]]:
     """Return `runs` with no jumps at periodic boundaries, and the period of each periodic column.
 
     The runs are copied only if a column changes.
     `periods` holds the declared periods, and None for a column that is to be left alone. Any other
-    column is tested for wrapping in one of the usual ranges.
+    column is tested for wrapping in one of the usual ranges of an angle, or in a box of any width.
     """
     copied = False
     found = {name: period for name in names if (period := periods.get(name)) is not None}
-    for position, (low, high) in enumerate(_extremes(runs).T.tolist()):
-        name = names[position]
-        if not 0 < high - low < np.inf:
+    for position, (name, extreme) in enumerate(zip(names, extremes, strict=True)):
+        span = extreme.high - extreme.low
+        if not 0 < span < np.inf:
             continue
         angles = [run[:, position] for run in runs]
-        period = periods[name] if name in periods else _evident_period(angles, low, high)
-        if period is None or high - low <= period / 2:
+        period = periods[name] if name in periods else _find_period(angles, extreme, name, label)
+        if period is None or span <= period / 2:
             continue
-        if name not in periods:
-            found[name] = period
-            warn(
-                f"{label}: column {name!r} jumps like an angle that wraps with period {period:.6g}, and is "
-                f"read as one. Confirm that with periods={{{name!r}: {period:.9g}}}, or keep the jumps with "
-                f"periods={{{name!r}: None}}."
-            )
-        mended = _mend(angles, period, f"{label}: the angle {name!r}")
+        found[name] = period
+        mended = _mend(angles, period, f"{label}: column {name!r}")
         if mended is not None:
             if not copied:
                 runs, copied = [np.array(run) for run in runs], True
@@ -47,16 +47,27 @@ def make_continuous(
     return runs, found
 
 
-def _extremes(runs: list[Array]) -> Array:
-    """Return the least and the greatest value of each column, with shape (2, column)."""
-    extremes = np.full((2, runs[0].shape[1]), np.nan)
-    for run in runs:
-        for _, chunk in row_chunks(run):
-            # NumPy reduces long rows much faster than short ones.
-            columns = np.ascontiguousarray(chunk.T) if chunk.shape[1] < 16 else chunk.T
-            extremes[0] = np.fmin(extremes[0], np.fmin.reduce(columns, axis=1))
-            extremes[1] = np.fmax(extremes[1], np.fmax.reduce(columns, axis=1))
-    return extremes
+def _find_period(column: list[Array], extremes: Extremes, name: str, label: str) -> float | None:
+    """Return the period with which a column plainly wraps, and say so."""
+    period, kind = _evident_period(column, extremes.low, extremes.high), "an angle"
+    if period is None:
+        box = find_box(column, extremes)
+        if box is None:
+            return None
+        if not box.steady:
+            warn(
+                f"{label}: column {name!r} jumps like a coordinate in a periodic box whose width varies "
+                f"around {box.width:.4g}, so no one period undoes the jumps. Save unwrapped coordinates. To "
+                f"keep the jumps without this warning, pass periods={{{name!r}: None}}."
+            )
+            return None
+        period, kind = box.width, "a coordinate in a box"
+    warn(
+        f"{label}: column {name!r} jumps like {kind} that wraps with period {period:.6g}, and is read as "
+        f"one. Confirm that with periods={{{name!r}: {period:.9g}}}, or keep the jumps with "
+        f"periods={{{name!r}: None}}."
+    )
+    return period
 
 
 def _step_sizes(angles: list[Array]) -> Iterator[Array]:

@@ -8,22 +8,23 @@ import numpy as np
 
 from bayes_lrpe.data import dates
 from bayes_lrpe.data.block import Block, warn
+from bayes_lrpe.data.calendars import calendar_columns, part_values
 from bayes_lrpe.data.trajectory import Column, column_index
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 _TIME_NAME = re.compile(
-    r"(?:v_|elapsed[ _]|sim[ _]?)?"
-    r"(time[ _]?stamp|date[ _]?time|time[ _]?step|time|date|step|frame|month|year|t)s?"
+    r"(?:v_|elapsed[ _]|sim[ _]?|position[ _])?"
+    r"(time[ _]?stamp|date[ _]?time|time[ _]?step|time|date|step|frame|slice|month|year|t)s?"
     r"(?:\s*[(\[].*|\s*[_ /.]\s*"
-    r"(?:[fpnuµμm]?s|sec|seconds?|min|minutes?|h|hours?|d|days?|utc|no|number|id))?",
+    r"(?:[fpnuµμm]?s|sec|seconds?|min|minutes?|h|hours?|d|days?|utc|no|n[^a-z]|nr|number|id|index))?",
     re.IGNORECASE,
 )
 # In order of preference: a time carries a unit and a counter does not. A capital T is often a temperature.
 _KINDS = ["timestamp", "datetime", "time", "t", "date", "timestep", "step", "frame", "month", "year", "T"]
 _COUNTERS = {"timestep", "step", "frame", "month", "year"}
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _ROWS_TO_JUDGE = 1_000_000
+_FEWEST_UNSORTED = 10  # Distinct values, to tell unsorted times from data that take a few levels.
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Clock:
         Whether the times are counts, which cannot have been rounded.
     columns : set of str
         Every column that tells the time, and so is not data.
+    shuffled : bool
+        Whether the times are distinct and in no order, so that the rows must be sorted.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Clock:
     unit: str = ""
     exact: bool = False
     columns: set[str] = field(default_factory=set)
+    shuffled: bool = False
 
 
 def time_kind(name: str) -> str | None:
@@ -56,11 +60,18 @@ def time_kind(name: str) -> str | None:
     match = _TIME_NAME.fullmatch(name.strip())
     if match is None:
         return None
-    return "T" if match[1] == "T" else re.sub("[ _]", "", match[1].lower())
+    if match[1] == "T":
+        return "T"
+    return re.sub("[ _]", "", match[1].lower()).replace("slice", "frame")
 
 
-def find_clock(blocks: list[Block], time: Column | Literal[False] | None) -> Clock | None:
-    """Return the times in the column `time`, or by default in the one that looks like the time."""
+def find_clock(
+    blocks: list[Block], time: Column | Literal[False] | None, *, tracked: bool = False
+) -> Clock | None:
+    """Return the times in the column `time`, or by default in the one that looks like the time.
+
+    If the table is `tracked`, it holds several particles, and its times may repeat and come in any order.
+    """
     if time is False:
         return None
     first = blocks[0]
@@ -70,19 +81,29 @@ def find_clock(blocks: list[Block], time: Column | Literal[False] | None) -> Clo
     chosen = first.time if time is None else first.names[column_index(time, first.names)]
     clocks = [_read(blocks, chosen)] if chosen is not None and chosen in shared else []
     clocks += _from_date_parts(blocks, shared)
+    unsorted = []
     for name in ranked:
         taken = any(name in clock.columns for clock in clocks)
         if not taken and _is_readable(first, name) and not (clocks and kinds[name] == "T"):
             clock = _read(blocks, name)
-            if _increases(clock, first, alone=not clocks) or (not clocks and clock.unit == "seconds"):
+            if tracked:
+                is_time = kinds[name] not in ("t", "T") or _is_unsorted_time(clock, tracked)
+            else:
+                is_time = not clocks and clock.unit == "seconds"
+            if _increases(clock, first, alone=not clocks and not tracked) or is_time:
                 clocks.append(clock)
+            else:
+                unsorted.append(clock)
     if not clocks:
-        clocks = _from_other_columns(blocks, shared)
+        clocks = [clock for clock in unsorted if _is_unsorted_time(clock, tracked)]
+    if not clocks:
+        clocks = [c for c in _from_other_columns(blocks, shared) if not (tracked and c.unit == "rows")]
     if not clocks:
         _check_no_clock(blocks, shared)
         return None
     best = _add_time_of_day(clocks, blocks, kinds) if time is None else clocks[0]
     best.columns = best.columns.union(*(clock.columns for clock in clocks))
+    best.shuffled = all(map(_is_shuffled, best.times))
     return _in_months(best, first.day, first.month)
 
 
@@ -119,17 +140,42 @@ def _increases(clock: Clock, block: Block, *, alone: bool) -> bool:
     return bool(forward > 1.9 * backward or stuck)
 
 
+def _is_unsorted_time(clock: Clock, tracked: bool) -> bool:
+    """Tell whether a column would be evenly spaced if it were sorted, as data under a like name are not."""
+    times = np.concatenate(clock.times)[:_ROWS_TO_JUDGE]
+    distinct = np.unique(times[np.isfinite(times)])
+    kind = time_kind(clock.name)
+    may_repeat = kind in ("time", "timestep", "frame") or (tracked and kind in ("t", "T"))
+    if len(distinct) < _FEWEST_UNSORTED or (len(distinct) < np.isfinite(times).sum() and not may_repeat):
+        return False
+    steps = np.diff(distinct)
+    return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.35) > 0.7)
+
+
+def _is_shuffled(times: Array) -> bool:
+    """Tell distinct times that go back far more often than restarts would make them."""
+    head = times[:_ROWS_TO_JUDGE]
+    backward = np.count_nonzero(head[1:] < head[:-1])
+    if backward < max(3, len(head) / 20) or backward == len(head) - 1:
+        return False
+    present = times[~np.isnan(times)]
+    return len(np.unique(present)) == len(present)
+
+
 def _from_date_parts(blocks: list[Block], shared: list[str]) -> list[Clock]:
-    """Join columns named year, month, day and so on, unless a column holds the whole date."""
-    parts = {name.lower(): name for name in shared if name.lower() in _DATE_PARTS}
+    """Join columns of years, months, days and so on, unless a column holds the whole date."""
     first = blocks[0]
-    if not {"year", "month"} <= set(parts) or not all(map(first.holds_numbers, parts.values())):
+    parts = calendar_columns(first, shared)
+    if not parts or any(dates.holds_dates(first[name]) for name in shared):
         return []
-    if any(dates.holds_dates(first[name]) for name in shared):
-        return []
-    times = [
-        dates.from_parts({part: block.numbers(name) for part, name in parts.items()}) for block in blocks
-    ]
+    values = [{part: part_values(block, name) for part, name in parts.items()} for block in blocks]
+    if len(parts) == 2:
+        months = [
+            np.where(np.isin(each["month"], range(1, 13)), 12 * each["year"] + each["month"], np.nan)
+            for each in values
+        ]
+        return [Clock(parts["month"], months, "months", True, set(parts.values()))]
+    times = [dates.from_parts(each) for each in values]
     if np.isnan(times[0]).all():
         return []
     return [Clock(parts["month"], times, "seconds", columns=set(parts.values()))]
@@ -152,7 +198,7 @@ def _check_no_clock(blocks: list[Block], shared: list[str]) -> None:
             if name not in shared and (name == block.time or kind in ("time", "step", "timestep")):
                 raise DataError(
                     f"{block.where(0)}: this block has the time column {name!r} and another has not. "
-                    "Choose one with block=, or pass time=False and dt to read each as a run."
+                    "Choose one with block=, or pass time=False and dt= to read each as a run."
                 )
             if block is blocks[0] and kind in ("time", "timestamp", "datetime", "date"):
                 warn(
@@ -175,6 +221,8 @@ def _add_time_of_day(clocks: list[Clock], blocks: list[Block], kinds: dict[str, 
 
 def _in_months(clock: Clock, day: float | None, month: float | None) -> Clock:
     """Count months where the steps are calendar months, so that they become even."""
+    if clock.unit == "months":
+        return clock
     if clock.unit == "seconds":
         day = dates.DAY
     elif day is None:

@@ -12,9 +12,12 @@ from bayes_lrpe.data.angles import make_continuous
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock, find_clock
 from bayes_lrpe.data.dates import DAY
+from bayes_lrpe.data.extremes import Extremes, find_extremes
+from bayes_lrpe.data.fills import Codes, describe_fills, find_fills
 from bayes_lrpe.data.formats import read_blocks
-from bayes_lrpe.data.runs import Step, common_step, cut_into_runs
+from bayes_lrpe.data.runs import Run, Step, common_step, cut_into_runs, separate_runs
 from bayes_lrpe.data.spacing import exactly_even
+from bayes_lrpe.data.tracks import cut_into_tracks, find_track, refuse_mixed_objects
 from bayes_lrpe.data.trajectory import (
     Column,
     Trajectory,
@@ -23,11 +26,13 @@ from bayes_lrpe.data.trajectory import (
     column_index,
     listed_columns,
     period_items,
+    placed,
 )
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
 
-_BIAS = re.compile(r"(.*[._])?r?bias", re.IGNORECASE)
+# As PLUMED and i-PI name a bias, and Colvars the force that its biases apply.
+_BIAS = re.compile(r"(.*[._])?r?bias([({].*)?|fa_.+", re.IGNORECASE)
 
 
 @dataclass
@@ -36,7 +41,7 @@ class _Record:
 
     label: str
     names: list[str]
-    runs: list[Array]
+    runs: list[Run]
     step: Step | None
     unit: str
     periods: dict[str, float]
@@ -52,6 +57,8 @@ def read_trajectory(
     periods: Mapping[str, float | None] | None = None,
     block: int | None = None,
     decimal: Literal[".", ","] | None = None,
+    track: Column | Literal[False] | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
 ) -> Trajectory:
     """Read a time series from files, or from pandas or xarray objects.
 
@@ -77,11 +84,16 @@ def read_trajectory(
         Read only this block of a file that has several, counted from 0, or from -1 at the end.
     decimal : {".", ","}, optional
         The decimal mark of a text table, if it is ambiguous.
+    track : str, int or False, optional
+        The column that tells particles apart, if it is not recognised. Each track is a run, sorted by its
+        times. False reads the rows as one series.
+    missing : float, str or a list of these, optional
+        Codes that mark gaps in the data, such as -999. An empty list says that there are none.
 
     Returns
     -------
     Trajectory
-        Split at missing values, dropped frames and clock resets, with angles made continuous.
+        Split at missing values, dropped frames and clock resets, with periodic columns made continuous.
 
     Raises
     ------
@@ -91,7 +103,7 @@ def read_trajectory(
     Warns
     -----
     FitWarning
-        If a line is left out, an angle winds around, or the file has a bias column.
+        If a line is left out, a column wraps or seems to hold a fill code, or the file has a bias column.
     """
     dt = None if dt is None else checked_dt(dt)
     wanted = None if columns is None else listed_columns(columns)
@@ -99,24 +111,36 @@ def read_trajectory(
     if not sources or wanted == []:
         raise DataError(f"The list of {'columns' if sources else 'files'} is empty.")
 
+    codes = Codes.of(missing)
+
     records = []
     for source in sources:
         blocks = read_blocks(source, wanted, time, decimal, block)
         with np.errstate(over="ignore", invalid="ignore"):  # A damaged time is refused with its line.
-            records.append(_read_record(choose_blocks(blocks, block, wanted), wanted, dt, time))
+            blocks = choose_blocks(blocks, block, wanted)
+            records.append(_read_record(blocks, wanted, dt, time, track, codes))
     first = records[0]
     runs = [run for record in records for run in _in_order(record, first)]
     dt, unit = _common_dt(records, dt)
     label = first.label if len(records) == 1 else f"{first.label} and {len(records) - 1} more"
-    runs, found = make_continuous(runs, first.names, _periods(records, periods), label)
+    extremes = find_extremes(runs)
+    if missing is None or codes.numbers or codes.words:
+        _warn_of_fills(runs, first.names, extremes, label)
+    runs, found = make_continuous(runs, first.names, extremes, _periods(records, periods), label)
     files = [os.path.basename(record.label) for record in records]
     source = ", ".join(files) if len(files) <= 3 else f"{files[0]} and {len(files) - 1} more"
     if unit:
         source += f" (time in {unit})"
     try:
-        return Trajectory(runs, dt, first.names, source=source, periods=found)
+        data = Trajectory(runs, dt, first.names, source=source, periods=found)
     except DataError as error:
         raise DataError(f"{label}: {error}") from None
+    places = [
+        run.place._replace(clock=(number, run.place.clock))
+        for number, record in enumerate(records)
+        for run in record.runs
+    ]
+    return placed(data, places)
 
 
 def choose_blocks(blocks: list[Block], number: int | None, wanted: list[Column] | None) -> list[Block]:
@@ -147,21 +171,32 @@ def choose_blocks(blocks: list[Block], number: int | None, wanted: list[Column] 
 
 
 def _read_record(
-    blocks: list[Block], wanted: list[Column] | None, dt: float | None, time: Column | Literal[False] | None
+    blocks: list[Block],
+    wanted: list[Column] | None,
+    dt: float | None,
+    time: Column | Literal[False] | None,
+    track: Column | Literal[False] | None,
+    codes: Codes,
 ) -> _Record:
     first = blocks[0]
-    clock = find_clock(blocks, time)
-    names = choose_columns(blocks, wanted, clock)
-    runs = [block.values(names) for block in blocks]
+    names, clock, track_name = lay_out(blocks, wanted, time, track, codes)
+    values = [codes.masked(block.values(names)) for block in blocks]
     if len({block.timestep for block in blocks}) > 1 and (clock is None or clock.exact):
         other = next(block for block in blocks if block.timestep != first.timestep)
         raise DataError(f"{other.where(0)}: the timestep has changed. Choose one block with block=.")
-    step, unit = None, ""
-    if clock is not None and (dt is None or not _stands_still(clock)):
-        runs, step = cut_into_runs(blocks, runs, clock, dt)
-        unit = first.unit or clock.unit
-    elif time is None:
-        _check_first_column(first, wanted, dt)
+    timing = None if clock is None or (dt is not None and _stands_still(clock)) else clock
+    if track is None and track_name is None:
+        for number, block in enumerate(blocks):
+            refuse_mixed_objects(block, values[number], timing.times[number] if timing else None, clock)
+    if track_name is not None:
+        runs, step = _cut_tracks(blocks, values, track_name, timing)
+    elif timing is not None:
+        runs, step = cut_into_runs(blocks, values, timing, dt)
+    else:
+        runs, step = separate_runs(values), None
+        if time is None:
+            _check_first_column(first, wanted, dt)
+    unit = (first.unit or timing.unit) if timing else ""
     if first.dt is not None and (clock is None or clock.exact):
         step, unit = Step(first.dt, 0.0, first.label), ""
     if caution := next((block.caution for block in blocks[1:] if block.caution), None):
@@ -176,15 +211,47 @@ def _read_record(
     return _Record(first.label, names, runs, step, unit, periods, all_names)
 
 
+def _cut_tracks(
+    blocks: list[Block], values: list[Array], track: str, clock: Clock | None
+) -> tuple[list[Run], Step | None]:
+    cuts = [cut_into_tracks(block, values[n], track, clock, n) for n, block in enumerate(blocks)]
+    steps = [step for _, step in cuts if step is not None]
+    step = common_step(steps, "Choose one block with block=.") if steps else None
+    return [run for runs, _ in cuts for run in runs], step
+
+
+def _warn_of_fills(runs: list[Array], names: list[str], extremes: list[Extremes], label: str) -> None:
+    for position, (name, extreme) in enumerate(zip(names, extremes, strict=True)):
+        if fills := find_fills([run[:, position] for run in runs], extreme):
+            warn(f"{label}: column {describe_fills(name, fills)}")
+
+
 def _stands_still(clock: Clock) -> bool:
     """Tell whether the times were rounded so much that they are all the same."""
     return all(times[0] == times[-1] and (times == times[0]).all() for times in clock.times)
 
 
-def choose_columns(blocks: list[Block], wanted: list[Column] | None, clock: Clock | None) -> list[str]:
+def lay_out(
+    blocks: list[Block],
+    wanted: list[Column] | None,
+    time: Column | Literal[False] | None,
+    track: Column | Literal[False] | None,
+    codes: Codes,
+) -> tuple[list[str], Clock | None, str | None]:
+    """Return the names of the data columns, the clock, and the name of the track column."""
+    for block in blocks:
+        codes.blank_words(block)
+    track_name = find_track(blocks, track, wanted)
+    clock = find_clock(blocks, time, tracked=track_name is not None)
+    return _choose_columns(blocks, wanted, clock, track_name), clock, track_name
+
+
+def _choose_columns(
+    blocks: list[Block], wanted: list[Column] | None, clock: Clock | None, track: str | None
+) -> list[str]:
     first = blocks[0]
     if wanted is None:
-        others = {first.index, *(clock.columns if clock else ())}
+        others = {first.index, track, *(clock.columns if clock else ())}
         names = [n for n in first.names if n not in others and any(b.holds_numbers(n) for b in blocks)]
         if not names:
             raise DataError(
@@ -200,7 +267,7 @@ def choose_columns(blocks: list[Block], wanted: list[Column] | None, clock: Cloc
     if clock is not None and clock.name in names:
         raise DataError(
             f"{first.label}: column {first.names.index(clock.name)}, {clock.name!r}, is the time and not "
-            "data. Column numbers count it too. To read it as data, pass time=False and dt."
+            "data. Column numbers count it too. To read it as data, pass time=False and dt=."
         )
     return names
 
@@ -217,7 +284,7 @@ def _check_first_column(block: Block, wanted: list[Column] | None, dt: float | N
         return
     problem = f"{block.label}: column 0, {block.names[0]!r}, rises like a time but is not named as one"
     if dt is None and block.dt is None:
-        raise DataError(f"{problem}. Pass time=0 if it is the time, or else dt.")
+        raise DataError(f"{problem}. Pass time=0 if it is the time, or else dt=.")
     if wanted is None:
         warn(f"{problem}, so it is read as data. Pass time=0 if it is the time, or else time=False.")
     elif exactly_even(column) is None and np.abs(np.diff(column) - usual).max() > usual / 2:
@@ -227,14 +294,14 @@ def _check_first_column(block: Block, wanted: list[Column] | None, dt: float | N
 def _in_order(record: _Record, first: _Record) -> list[Array]:
     """Return the runs of `record` with their columns in the order of the first file."""
     if record.names == first.names:
-        return record.runs
+        return [run.values for run in record.runs]
     if set(record.names) != set(first.names):
         raise DataError(
             f"{record.label} has the columns {', '.join(record.names[:30])}, but {first.label} has "
             f"{', '.join(first.names[:30])}. Name columns that they share with columns=."
         )
     order = [record.names.index(name) for name in first.names]
-    return [run[:, order] for run in record.runs]
+    return [run.values[:, order] for run in record.runs]
 
 
 def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:

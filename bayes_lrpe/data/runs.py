@@ -6,11 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_lrpe.data.anomalies import Place
 from bayes_lrpe.data.block import Block, warn
 from bayes_lrpe.data.clock import Clock
-from bayes_lrpe.data.spacing import Spacing, exactly_even, find_spacing
+from bayes_lrpe.data.spacing import Rows, Spacing, exactly_even, find_spacing
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
+
+_COPY = 0.01  # Of an ordinary step: a row that differs by less was only computed again.
+_FEW_REPEATS = 0.25  # The share of a counter's values that may repeat, if the rows are not copies.
+
+
+class Run(NamedTuple):
+    """Evenly sampled rows, and where they lie in time."""
+
+    values: Array
+    place: Place
 
 
 class Step(NamedTuple):
@@ -38,18 +49,32 @@ class _Stretch:
 
 def cut_into_runs(
     blocks: list[Block], values: list[Array], clock: Clock, hint: float | None
-) -> tuple[list[Array], Step | None]:
+) -> tuple[list[Run], Step | None]:
     """Return the evenly sampled runs in `values`, one array per block, and their step if they show one."""
-    pieces = [
-        piece
-        for block, rows, times in zip(blocks, values, clock.times, strict=True)
-        for piece in _pieces(block, rows, times, clock, hint)
-    ]
+    pieces: list[_Piece] = []
+    repeated: list[tuple[str, int]] = []
+    for block, rows, times in zip(blocks, values, clock.times, strict=True):
+        if np.isfinite(times[[0, -1]]).all() and (even := exactly_even(times)) is not None:
+            pieces.append(_Piece(rows, even, block.where(0), True))
+            continue
+        order = _timed_rows(block, times, clock)
+        if clock.shuffled or len(order) < len(times):
+            rows, times = rows[order], times[order]
+        if (repeats := _repeated_steps(rows, times, clock)).size:
+            repeated.append((block.where(int(order[repeats[0] + 1])), repeats.size))
+            order, rows, times = (np.delete(array, repeats, axis=0) for array in (order, rows, times))
+        if order.size:
+            pieces += _pieces(block, order, rows, times, clock, hint)
+    if repeated:
+        warn(
+            f"{repeated[0][0]}: the time repeats that of the row before "
+            f"({sum(count for _, count in repeated)} in all). The later row is used."
+        )
     if not pieces:
         raise DataError(f"{blocks[0].label}: the time column {clock.name!r} is empty.")
     steps = [Step(p.spacing.step, p.spacing.error, p.where) for p in pieces if p.spacing.step > 0]
     if not steps:
-        return [piece.values for piece in pieces], None
+        return separate_runs([piece.values for piece in pieces]), None
     step = common_step(steps, "Choose one block with block=, or split the file.")
 
     finished: list[list[_Stretch]] = []
@@ -61,7 +86,21 @@ def cut_into_runs(
                 finished.append([])
             _rewind(finished[-1], origin, step.size)
             finished[-1].append(stretch)
-    return [run for stretches in finished for run in _join(stretches, step.size)], step
+    return [run for n, stretches in enumerate(finished) for run in _join(stretches, step.size, n)], step
+
+
+def separate_runs(values: list[Array]) -> list[Run]:
+    """Runs that share no clock."""
+    return [Run(rows, Place(number, 0, 0.0)) for number, rows in enumerate(values)]
+
+
+def are_copies(values: Array, steps: Array, tolerance: float = _COPY) -> bool:
+    """Tell whether the data move by less than `tolerance` ordinary steps where the time's `steps` are 0."""
+    moves = np.nan_to_num(np.abs(np.diff(values, axis=0)))
+    if not (steps > 0).any():
+        return not moves.any()
+    ordinary = moves[steps > 0].mean(axis=0)
+    return bool(ordinary.any() and (moves[steps == 0].mean(axis=0) <= tolerance * ordinary).all())
 
 
 def common_step(steps: list[Step], advice: str) -> Step:
@@ -77,16 +116,21 @@ def common_step(steps: list[Step], advice: str) -> Step:
     return best
 
 
-def _pieces(block: Block, values: Array, times: Array, clock: Clock, hint: float | None) -> list[_Piece]:
-    if np.isfinite(times[[0, -1]]).all() and (even := exactly_even(times)) is not None:
-        return [_Piece(values, even, block.where(0), True)]
+def _timed_rows(block: Block, times: Array, clock: Clock) -> Rows:
+    """The rows that have a time, in the order in which to read them."""
     if (infinite := np.isinf(times)).any():
         raise DataError(f"{block.where(int(infinite.argmax()))}: the time {clock.name!r} is infinite.")
     rows = np.flatnonzero(~np.isnan(times))
-    if not rows.size:
-        return []
-    if len(rows) < len(times):
-        values, times = values[rows], times[rows]
+    if not clock.shuffled:
+        return rows
+    warn(f"{block.label}: the rows are not in the order of {clock.name!r}, so they were sorted by it.")
+    return rows[np.argsort(times[rows])]
+
+
+def _pieces(
+    block: Block, rows: Rows, values: Array, times: Array, clock: Clock, hint: float | None
+) -> list[_Piece]:
+    """Cut the `values` and `times` of some `rows` of a block wherever the time goes back."""
     pieces = []
     for start, stop in pairwise([0, *(np.flatnonzero(np.diff(times) < 0) + 1).tolist(), len(times)]):
 
@@ -98,6 +142,16 @@ def _pieces(block: Block, values: Array, times: Array, clock: Clock, hint: float
             raise _out_of_order(where(0))
         pieces.append(_Piece(values[start:stop], spacing, where(0), start == 0))
     return pieces
+
+
+def _repeated_steps(values: Array, times: Array, clock: Clock) -> Array:
+    """The rows whose step the next row writes again. Times that were only rounded alike are not such."""
+    steps = np.diff(times)
+    repeats = np.flatnonzero(steps == 0)
+    if not repeats.size:
+        return repeats
+    few = len(np.unique(times[repeats])) < _FEW_REPEATS * np.count_nonzero(steps)
+    return repeats if are_copies(values, steps, 2.0 if clock.exact and few else _COPY) else repeats[:0]
 
 
 def _out_of_order(where: str) -> DataError:
@@ -141,11 +195,15 @@ def _rewind(run: list[_Stretch], origin: float, step: float) -> None:
         run.pop()
 
 
-def _join(stretches: list[_Stretch], step: float) -> list[Array]:
+def _join(stretches: list[_Stretch], step: float, clock: int) -> list[Run]:
     """Join the stretches that follow each other by exactly one step."""
-    groups = [[stretches[0].values]]
+    groups = [[stretches[0]]]
     for before, after in pairwise(stretches):
         if abs(after.origin - _last_time(before, step) - step) > 0.2 * step:
             groups.append([])
-        groups[-1].append(after.values)
-    return [group[0] if len(group) == 1 else np.concatenate(group) for group in groups]
+        groups[-1].append(after)
+    runs = []
+    for group in groups:
+        values = group[0].values if len(group) == 1 else np.concatenate([part.values for part in group])
+        runs.append(Run(values, Place(clock, 0, (group[0].origin - stretches[0].origin) / step)))
+    return runs

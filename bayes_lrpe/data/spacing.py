@@ -84,6 +84,31 @@ def find_spacing(times: Array, where: Callable[[int], str], *, exact: bool, hint
     return Spacing(found.step, found.error, found.starts[keep], found.stops[keep], found.origins[keep])
 
 
+def spacing_of_tracks(
+    times: Array, frames: Array, same_track: NDArray[np.bool_], where: Callable[[int], str], *, exact: bool
+) -> Spacing:
+    """Split rows that are sorted by track and by `frames` between tracks and at gaps, and find their step.
+
+    `same_track` marks the steps that stay within a track. `frames` may be the times themselves.
+    """
+    advances = np.diff(frames)
+    forward = advances[same_track]
+    usual = np.median(forward[forward < 1.4 * np.quantile(forward, 0.25, method="lower")])
+    breaks = ~same_track | (advances > 1.5 * usual)
+    found, residuals = _fit_lines(times, breaks)
+    if not found.step > 0:
+        raise _uneven(where(0), "the time does not advance with the frames")
+    slack = _JITTER * found.step + _grain(times, exact)[1:]
+    if (odd := ~breaks & (np.abs(np.diff(residuals)) > slack)).any() or (forward < usual / 2).any():
+        row = int((odd | (same_track & (advances < usual / 2))).argmax())
+        raise _uneven(
+            where(row + 1),
+            f"a track goes from {times[row]:.12g} to {times[row + 1]:.12g}, where the usual step is "
+            f"{found.step:.6g}",
+        )
+    return found
+
+
 def exactly_even(times: Array) -> Spacing | None:
     """Recognise the common case in one pass, with little memory."""
     step = (float(times[-1]) - float(times[0])) / (len(times) - 1) if len(times) > 1 else np.nan
@@ -100,7 +125,7 @@ def exactly_even(times: Array) -> Spacing | None:
 def _uneven(where: str, cause: str) -> DataError:
     return DataError(
         f"{where}: the sampling is uneven: {cause}. Use an evenly sampled part of the record. If only the "
-        "time stamps are at fault, pass time=False with dt and columns."
+        "time stamps are at fault, pass time=False with dt= and columns=."
     )
 
 

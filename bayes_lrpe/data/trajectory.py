@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayes_lrpe.data.anomalies import Place, checked_cycle, subtract
 from bayes_lrpe.data.limits import MAX_COLUMNS
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
@@ -44,7 +45,7 @@ class Trajectory:
         if `dt` or a period is not positive.
     """
 
-    __slots__ = ("_dt", "_holes", "_names", "_periods", "_runs", "_segments", "_source")
+    __slots__ = ("_dt", "_holes", "_names", "_periods", "_places", "_runs", "_segments", "_source")
 
     def __init__(
         self,
@@ -63,6 +64,7 @@ class Trajectory:
         self._runs = [_as_run(run, _in_run(number, len(given))) for number, run in enumerate(given)]
         self._names = _checked_names(names, self._runs)
         self._periods = _checked_periods(periods, self._names)
+        self._places = [Place(number, 0, 0.0) for number in range(len(given))]
         self._holes = _find_holes(self._runs, self._names)
         self._segments: dict[frozenset[int], list[Array]] = {}
 
@@ -118,9 +120,51 @@ class Trajectory:
             self._segments[broken] = segments
         return list(self._segments[broken])
 
+    def anomalies(self, *, trend: bool = False, cycle: float | None = None) -> "Trajectory":
+        """Return a new trajectory without each column's mean, and without a trend or a cycle.
+
+        They are fitted together, across gaps. The tracks of one table share them. Runs that have no
+        common clock, such as separate files or arrays, each have their own.
+
+        Parameters
+        ----------
+        trend : bool
+            Whether to take out a straight line.
+        cycle : float, optional
+            The period of a cycle of any shape, in the unit of `dt`. It need not be a whole number of samples.
+
+        Raises
+        ------
+        DataError
+            If `cycle` is shorter than two samples, or a run spans fewer than two cycles.
+        """
+        if not isinstance(trend, bool | np.bool_):
+            raise DataError(f"trend must be True or False; got {trend!r}.")
+        period = checked_cycle(cycle, self._dt)
+        runs = subtract([self._unwrapped(run) for run in self._runs], self._places, bool(trend), period)
+        removed = ["mean"]
+        if trend:
+            removed.append("trend")
+        if cycle is not None:
+            removed.append(f"cycle of {cycle:.10g}")
+        source = f"{self._source or 'data'} without {', '.join(removed)}"
+        return placed(
+            Trajectory(runs, self._dt, self._names, source=source, periods=self._periods), self._places
+        )
+
+    def _unwrapped(self, run: Array) -> Array:
+        if not self._periods:
+            return run
+        run = run.astype(np.float64)
+        for name, period in self._periods.items():
+            column = run[:, self.index(name)]
+            present = ~np.isnan(column)
+            column[present] = np.unwrap(column[present], period=period)
+        return run
+
     def __reduce__(self) -> tuple[Any, ...]:
         build = partial(type(self), source=self._source, periods=self._periods)
-        return build, (self._runs, self._dt, self._names)
+        return build, (self._runs, self._dt, self._names), (None, {"_places": self._places})
 
     def __repr__(self) -> str:
         names = self._names if len(self._names) <= 8 else (*self._names[:6], "...", self._names[-1])
@@ -130,6 +174,18 @@ class Trajectory:
             f"<Trajectory of {', '.join(names)}: {self.n_samples:,} samples in {count:,} "
             f"segment{'' if count == 1 else 's'}, dt={self._dt:.6g}{source}>"
         )
+
+
+def placed(data: Trajectory, places: list[Place]) -> Trajectory:
+    """Tell a trajectory that has just been made where in time its runs lie."""
+    data._places = places
+    return data
+
+
+def whole_runs(data: Trajectory, column: Column) -> tuple[list[Array], list[Place]]:
+    """Return a column of each run as it was given, with NaN in its gaps, and where the runs lie in time."""
+    position = data.index(column)
+    return [run[:, position] for run in data._runs], data._places
 
 
 def checked_dt(dt: Any) -> float:
