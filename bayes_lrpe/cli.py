@@ -2,7 +2,6 @@
 
 import atexit
 import os
-import re
 import sys
 import threading
 import warnings
@@ -11,11 +10,10 @@ from importlib import import_module
 from typing import Any
 
 from bayes_lrpe.commands.options import build_parser
+from bayes_lrpe.commands.spelling import as_options
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.support.errors import DataError, FitWarning
 from bayes_lrpe.support.interrupts import interruptible
-
-_KEYWORD = re.compile(r"\b(dt|time|columns|block|decimal|potential|noise|model_error)=|[Pp]ass dt\b")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,12 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_once
             command.run(arguments)
     except DataError as error:
-        say(f"Error: {error}", sys.stderr)
-        if _KEYWORD.search(str(error)):
-            say(
-                "On the command line, dt=0.1 is written --dt 0.1, noise=True is --noise, and so on.",
-                sys.stderr,
-            )
+        say(f"Error: {as_options(str(error))}", sys.stderr)
         return 2
     except MemoryError:
         say("Error: Out of memory. Use fewer samples, columns or draws, or a .npy file.", sys.stderr)

@@ -3,16 +3,17 @@
 import os
 import runpy
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bayes_lrpe import systems
+from bayes_lrpe.data.reading import split_keywords
 from bayes_lrpe.dynamics import SDE
 from bayes_lrpe.inference.specification import Specification
-from bayes_lrpe.storage.kinds import COLUMN, COLUMNS, NUMBER, TEXT, WHOLE, Kind, Table, checked
+from bayes_lrpe.storage.kinds import COLUMN, COLUMNS, FLAG, NUMBER, TEXT, WHOLE, Kind, Table, checked
 from bayes_lrpe.storage.prediction import PREDICTION, Prediction
 from bayes_lrpe.storage.tables import (
     FIT,
@@ -32,6 +33,7 @@ MAX_BYTES = 1_000_000
 MAX_SAMPLES = 10**9
 
 _FALSE = Kind("false", lambda value: value is False)
+_CODE = NUMBER.either(TEXT)
 _DATA = {
     "columns": COLUMNS,
     "dt": NUMBER,
@@ -39,6 +41,10 @@ _DATA = {
     "periods": NUMBER.either(_FALSE).named("a table from each column to its period, or to false"),
     "block": WHOLE,
     "decimal": TEXT,
+    "track": COLUMN.either(_FALSE),
+    "missing": _CODE.either(_CODE.listed("a list of such")),
+    "detrend": FLAG,
+    "cycle": NUMBER,
 }
 _SYSTEMS = {name: getattr(systems, name) for name in systems.__all__}
 _TABLES = ("data", "system", *TABLES, "prediction")
@@ -59,6 +65,8 @@ class ModelFile:
         The full system to simulate where there are no data, or None, and the length of that record.
     prediction
         The arguments of `Fit.predict_response`, or None.
+    anomalies
+        Keywords for `Trajectory.anomalies`. Empty if the data are to be fitted as they are.
     """
 
     specification: Specification
@@ -66,6 +74,7 @@ class ModelFile:
     system: Any
     n_samples: int
     prediction: Prediction | None
+    anomalies: Table = field(default_factory=dict)
 
     @classmethod
     def of(cls, tables: Table, folder: Path) -> "ModelFile":
@@ -73,10 +82,9 @@ class ModelFile:
         _check_layout(tables)
         system, n_samples = _read_system(tables["system"]) if "system" in tables else (None, 0)
         prediction = Prediction.read(tables["prediction"]) if "prediction" in tables else None
-        reader = reader_keywords(tables.get("data", {}))
-        return cls(
-            read_specification(tables, partial(_make_sde, folder)), reader, system, n_samples, prediction
-        )
+        reader, anomalies = split_keywords(checked("[data]", tables.get("data", {}), _DATA))
+        specification = read_specification(tables, partial(_make_sde, folder))
+        return cls(specification, reader, system, n_samples, prediction, anomalies)
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
@@ -116,10 +124,7 @@ def read_tables(path: str | os.PathLike[str]) -> Table:
 
 def reader_keywords(table: Any) -> Table:
     """The table [data] as keywords for `read_trajectory`."""
-    keywords = checked("[data]", table, _DATA)
-    if "periods" in keywords:
-        keywords["periods"] = {name: None if p is False else p for name, p in keywords["periods"].items()}
-    return keywords
+    return split_keywords(checked("[data]", table, _DATA))[0]
 
 
 def _check_layout(tables: Table) -> None:

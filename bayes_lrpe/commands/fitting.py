@@ -87,7 +87,7 @@ def _from_options(arguments: Namespace) -> ModelFile:
     keys = [field.name for field in fields(getattr(models, name.capitalize()))]
     if other := [key for key in dynamics if key not in ("name", *keys)]:
         hint = " Choose its columns with --columns." if name == "linear" else ""
-        raise DataError(f"--{other[0]} does not apply to --dynamics {name}.{hint}")
+        raise DataError(f"--{other[0].replace('_', '-')} does not apply to --dynamics {name}.{hint}")
     if "position" in keys and "position" not in dynamics:
         columns = data_columns(arguments.files[0], reader)
         tables["dynamics"] = default_positions(name, columns, "columns" in reader) | dynamics
@@ -119,6 +119,8 @@ def _data(arguments: Namespace, model: ModelFile) -> tuple[Trajectory, Specifica
     data, specification = read_needed(arguments.files, model.reader, specification)
     if "dt" in model.reader and getattr(arguments, "data.dt") is None:
         warn_of_other_step(arguments.files, model.reader, data)
+    if model.anomalies:
+        data = data.anomalies(**model.anomalies)
     if model.prediction is not None:
         model.prediction.check(specification, data.names, data.dt)
     return data, specification

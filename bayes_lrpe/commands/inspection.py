@@ -1,13 +1,21 @@
 """`bayes-lrpe inspect`: what a file holds, and how it is read."""
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 from bayes_lrpe.commands.columns import data_columns
 from bayes_lrpe.commands.options import given_tables
 from bayes_lrpe.commands.terminal import aligned, say, warn
 from bayes_lrpe.data import Trajectory, read_trajectory
-from bayes_lrpe.data.correlation import autocorrelation
+from bayes_lrpe.data.correlation import (
+    FEWEST_CORRELATION_TIMES,
+    Autocorrelation,
+    autocorrelation,
+    correlation_times,
+)
+from bayes_lrpe.data.patterns import find_pattern
+from bayes_lrpe.data.reading import split_keywords
 from bayes_lrpe.data.record import Channel, Record
 from bayes_lrpe.support.errors import DataError
 
@@ -17,9 +25,7 @@ _HEADER = ("column", "samples", "gaps", "mean", "variance", "correlation time", 
 
 def run(arguments: Namespace) -> None:
     """Print the description of the files."""
-    reader = given_tables(arguments).get("data", {})
-    if "periods" in reader:
-        reader["periods"] = {name: None if p is False else p for name, p in reader["periods"].items()}
+    reader, anomalies = split_keywords(given_tables(arguments).get("data", {}))
     try:
         data = _read_clean_columns(arguments.files, reader)
     except DataError as error:
@@ -27,20 +33,36 @@ def run(arguments: Namespace) -> None:
             raise
         data = _read_clean_columns(arguments.files, reader | {"dt": 1.0})
         warn(f"{error} A fit needs --dt; below, times are counted in rows.")
+    if anomalies:
+        data = data.anomalies(**anomalies)
     say(describe(data))
     lengths = [len(segment) for segment in data.segments]
     if len(lengths) > 1:
         say(f"Runs have {min(lengths):,} to {max(lengths):,} samples. A missing value, a dropped frame, a")
-        say("restarted clock and a new file each count as a gap.")
+        say("restarted clock, a new track and a new file each count as a gap.")
+    records = _varying_columns(data)
+    correlations = {name: autocorrelation(record, 0) for name, record in records.items()}
+    if records:
+        sizes = [record.n_samples for record in records.values()]
+        count, slowest = correlation_times(sizes, list(correlations.values()))
+        say(f"The record spans {count:,.1f} correlation times of {list(records)[slowest]!r}.")
+        if count < FEWEST_CORRELATION_TIMES:
+            say(f"A fit needs {FEWEST_CORRELATION_TIMES}, unless it diffuses freely (--potential free).")
     say()
-    say(aligned([_HEADER, *(_row(data, name) for name in data.names)]))
+    rows = [_row(data, name, records.get(name), correlations.get(name)) for name in data.names]
+    say(aligned([_HEADER, *rows]))
+    for name in records:
+        if pattern := find_pattern(data, name, differenced=False, n_tests=len(records)):
+            warn(pattern.describe())
 
 
 def describe(data: Trajectory) -> str:
-    """The source, the columns, dt, and the numbers of samples, runs and gaps."""
+    """The source, the columns with any periods, dt, and the numbers of samples, runs and gaps."""
+    periods = data.periods
+    columns = [f"{name} (period {periods[name]:.6g})" if name in periods else name for name in data.names]
     n_runs = len(data.segments)
     return (
-        f"Data: {data.source}\nColumns: {', '.join(data.names)}\n"
+        f"Data: {data.source}\nColumns: {', '.join(columns)}\n"
         f"dt = {data.dt:.6g}; {data.n_samples:,} samples, lasting {data.n_samples * data.dt:.6g}; "
         f"{_counted(n_runs, 'run')}, {_counted(max(n_runs - 1, 0), 'gap')}"
     )
@@ -71,19 +93,26 @@ def _read_clean_columns(files: list[str], reader: dict[str, Any]) -> Trajectory:
     return read_trajectory(files, [name for name in names if name not in faults], **reader)
 
 
-def _row(data: Trajectory, name: str) -> list[str]:
+def _varying_columns(data: Trajectory) -> dict[str, Record]:
+    records = {}
+    for name in data.names:
+        with suppress(DataError):  # The column is constant.
+            records[name] = Record.of(data, [Channel(name)])
+    return records
+
+
+def _row(
+    data: Trajectory, name: str, record: Record | None, correlation: Autocorrelation | None
+) -> list[str]:
     runs = data.segments_for(name)
     counts = [name, f"{sum(map(len, runs)):,}", f"{len(runs) - 1:,}"]
-    try:
-        record = Record.of(data, [Channel(name)])
-    except DataError:
+    if record is None or correlation is None:
         return [*counts, f"{runs[0][0, data.index(name)]:.6g}", "0", "constant", ""]
     spread = float(record.frame.scale[0])
     moments = [f"{record.frame.location[0]:.6g}", f"{spread * spread:.6g}"]
-    correlation = autocorrelation(record, 0)
     if len(correlation.values) < 2:
         return [*counts, *moments, "unknown", ""]
-    time = f"{correlation.time * data.dt:.4g}"
+    time = f"{correlation.quoted_time * data.dt:.4g}"
     if correlation.strength < max(correlation.noise, 0.1):
         time = "under dt" if correlation.noise < 0.5 else "unknown"
     elif correlation.time == len(correlation.values) - 1:

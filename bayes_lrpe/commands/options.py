@@ -2,7 +2,9 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from bayes_lrpe import __version__
@@ -70,10 +72,23 @@ examples:
 _DATA = "CSV or other tables, PLUMED, GROMACS .xvg, LAMMPS, .npy, .npz or netCDF; each file is one run"
 
 
+class _Parser(argparse.ArgumentParser):
+    """Reads -1e30 and -99,-999 after --missing as values, which argparse would take for options."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words, option = [], None
+        for word in sys.argv[1:] if args is None else args:
+            negative = re.match(r"-[\d.]", word)
+            if word.startswith("-") and not negative:
+                option = word
+            words.append(f" {word}" if negative and option == "--missing" else word)
+        return super().parse_known_args(words, namespace)
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of all three subcommands."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
-    parser = argparse.ArgumentParser(prog="bayes-lrpe", description=_ABOUT, epilog=_START, **style)
+    parser = _Parser(prog="bayes-lrpe", description=_ABOUT, epilog=_START, **style)
     parser.add_argument("--version", action="version", version=f"bayes-lrpe {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
 
@@ -103,8 +118,18 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
         _model_options(each)
         _fit_options(each)
+        _method_options(each)
         _running_options(each)
     return parser
+
+
+@cache
+def option_flags() -> dict[str, str]:
+    """The option that stands for each key of a model file."""
+    arguments = build_parser().parse_args(["fit", "data", "--dynamics", "linear", "--out", "folder"])
+    keys = [destination.partition(".")[2] for destination in vars(arguments)]
+    flags = {key: "--" + key.replace("_", "-") for key in keys if key not in ("", "name", "forcing")}
+    return flags | {"bounds": "--bounds", "random_seed": "--seed"}
 
 
 def given_tables(arguments: argparse.Namespace) -> dict[str, dict[str, Any]]:
@@ -128,20 +153,43 @@ def _adder(group: Any, table: str) -> Callable[..., None]:
 
 
 def _reader_options(parser: argparse.ArgumentParser) -> None:
-    add = _adder(parser.add_argument_group("reading the data"), "data")
+    group = parser.add_argument_group("reading the data")
+    add = _adder(group, "data")
     text = "the columns to read: names, or positions in the file from 0, the time column counted"
     add("--columns", "COLUMN", text, _columns, **_JOINED)
     add("--dt", "TIME", "the time between rows; it replaces the step of a time column", float)
-    add("--time", "COLUMN", "the time column, if it is not recognised; 'false' takes the rows as even", _time)
+    add(
+        "--time",
+        "COLUMN",
+        "the time column, if it is not recognised; 'false' takes the rows as even",
+        _column_or_false,
+    )
     add(
         "--periods",
         "NAME=PERIOD",
-        "angles that wrap, as in phi=360; phi=none leaves one alone",
+        "angles or coordinates that wrap, as in phi=360; phi=none leaves one alone",
         _period,
         **_JOINED,
     )
     add("--block", "N", "read one block of the file, counted from 0, or from -1 at the end", int)
     add("--decimal", "MARK", "'.' or ',' for a table in which a comma is ambiguous")
+    text = "the column that tells particles apart, if it is not recognised; 'false' reads one series"
+    add("--track", "COLUMN", text, _column_or_false)
+    add(
+        "--missing",
+        "CODE",
+        "values that mark gaps, such as -999; 'none' if there are none",
+        _codes,
+        **_JOINED,
+    )
+    _add_switch(group, "data.detrend", "take out a straight trend")
+    add("--cycle", "TIME", "take out the mean cycle of this period, such as 12 for monthly data", float)
+
+
+def _add_switch(group: Any, destination: str, text: str) -> None:
+    """Add the options --key and --no-key for `table.key`."""
+    flag = "--" + destination.partition(".")[2].replace("_", "-")
+    group.add_argument(flag, dest=destination, action=argparse.BooleanOptionalAction, help=text)
 
 
 def _model_options(parser: argparse.ArgumentParser) -> None:
@@ -158,12 +206,11 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--modes", "N", "langevin: how many oscillators add up in the one position (default: 1)", int)
     add("--bandwidth", "N", "chain: how many neighbours the damping couples (default: 2)", int)
-    for destination, text in (
-        ("dynamics.isothermal", "chain: all sites share one density"),
-        ("measurement.noise", "fit white detector noise"),
-    ):
-        flag = "--" + destination.partition(".")[2]
-        group.add_argument(flag, dest=destination, action=argparse.BooleanOptionalAction, help=text)
+    add("--order", "N", "the order of a hermite potential (default: 5)", int)
+    add("--velocity-variance", "KIND", "langevin with no velocity: fit (the default) or differences")
+    _add_switch(group, "dynamics.isothermal", "chain: all sites share one density")
+    _add_switch(group, "dynamics.constrained", "chain: allow for the closed ring")
+    _add_switch(group, "measurement.noise", "fit white detector noise")
     _adder(group, "measurement")("--exposure", "TIME", "the time over which each sample is averaged", float)
 
 
@@ -194,6 +241,26 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--times", "TIMES", "when to predict (default: 50 times up to the last lag)", _times, **_JOINED)
     text = "variables or formulas to watch, such as 'x**2' (default: the fitted columns)"
     add("--observe", "NAME", text, lambda word: [word], "observables", **_JOINED)
+
+
+def _method_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("statistics and numerics", "Change these if a message advises it.")
+    add = _adder(group, "fit")
+    add(
+        "--observables",
+        "NAME",
+        "variables or formulas whose responses are fitted",
+        lambda word: [word],
+        **_JOINED,
+    )
+    add("--entries", "KIND", "all or diagonal: which pairs of observable and force are fitted")
+    add("--conjugate", "KIND", "how the conjugate variable is estimated, such as gaussian or hermite")
+    add("--conjugate-columns", "COLUMN", "the columns that it depends on", _columns, **_JOINED)
+    add("--conjugate-order", "N", "its order, for hermite or score_matching", int)
+    _add_switch(group, "fit.closed_form", "compute a linear model's response without simulating")
+    add("--surrogate-order", "N", "the order of the polynomial that stands in for the model", int)
+    add("--time-step", "TIME", "the step of the simulations", float)
+    add("--precision", "KIND", "single or double, for the simulations")
 
 
 def _running_options(parser: argparse.ArgumentParser) -> None:
@@ -231,8 +298,12 @@ def _columns(word: str) -> list[str | int]:
     return [_column(part.strip()) for part in word.split(",") if part.strip()]
 
 
-def _time(word: str) -> str | int:
-    return False if word.lower() == "false" else _column(word)
+def _codes(word: str) -> list[str]:
+    return [] if word == "none" else [part.strip() for part in word.split(",")]
+
+
+def _column_or_false(word: str) -> str | int:
+    return False if word.lower() in ("false", "none") else _column(word)
 
 
 def _expecting(example: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Sequence
 from typing import TextIO
 
+from bayes_lrpe.commands.spelling import as_options
+
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -18,8 +20,8 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
 
 
 def warn(text: str) -> None:
-    """Print a warning."""
-    say(f"Warning: {text}", sys.stderr)
+    """Print a warning, with any keywords in it spelled as options."""
+    say(f"Warning: {as_options(text)}", sys.stderr)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -106,7 +106,7 @@ def _mend(angles: list[Array], period: float, subject: str) -> list[Array] | Non
         return moved
     warn(
         f"{subject} winds around its period of {period:.6g}, so it was unwrapped. It is no longer confined: "
-        "fit it as a free particle, or fit a stretch that stays in one well."
+        "fit it with potential='free', or fit a stretch that stays in one well."
     )
     for column in moved:
         present = ~np.isnan(column)

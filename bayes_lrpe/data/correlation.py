@@ -1,5 +1,6 @@
 """Autocorrelations and correlation times, which set the lags, the blocks and the first estimate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from scipy import fft
 from bayes_lrpe.data.record import Record
 from bayes_lrpe.support.arrays import Array
 
+FEWEST_CORRELATION_TIMES = 15
 _BUDGET = 2**19
 _FEWEST_PAIRS = 0.25
 
@@ -70,6 +72,11 @@ class Autocorrelation:
         """
         return self.slow_time or max(min(self.time, self._crossing), round((self.fall - 1) / np.log(2)))
 
+    @property
+    def quoted_time(self) -> int:
+        """The correlation time that users are told, wherever they are told it."""
+        return max(self.time, self.least_time)
+
     @cached_property
     def _crossing(self) -> int:
         """The first t with nothing large up to 2t, which bridges zeros, or significant up to 10t (beats)."""
@@ -100,6 +107,12 @@ def autocorrelation(record: Record, row: int) -> Autocorrelation:
         stride *= 4
         thinned = _estimate(record, row, stride)
     return replace(estimate, slow_time=stride * thinned.time) if stride > 1 else estimate
+
+
+def correlation_times(lengths: Sequence[int], correlations: Sequence[Autocorrelation]) -> tuple[float, int]:
+    """The fewest correlation times that any row spans, given each row's samples, and which row that is."""
+    counts = [length / each.quoted_time for length, each in zip(lengths, correlations, strict=True)]
+    return min(counts), int(np.argmin(counts))
 
 
 def lagged_covariance(record: Record, lag: int) -> Array:

@@ -79,8 +79,8 @@ def describe_fills(name: str, fills: list[Fill]) -> str:
     held = " and ".join(f"{fill.value:.8g} in {fill.repeats:,} of its rows" for fill in fills)
     codes = ", ".join(f"{fill.value:.8g}" for fill in fills)
     return (
-        f"{name!r} holds exactly {held}, far from its other values. If that marks missing data, read the "
-        f"file with missing=[{codes}]."
+        f"{name!r} has an outlier that looks like a fill value: exactly {held}. If that marks missing "
+        f"data, read the file with missing=[{codes}]."
     )
 
 

@@ -60,11 +60,12 @@ class Pattern(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """A sinusoid: its frequency and that one's error in cycles per sample, its p-value, and its values."""
+    """A sinusoid. Its frequency and error are in cycles per sample. It is `sharp` if it leaves no peak."""
 
     frequency: float
     error: float
     chance: float
+    sharp: bool
     wave: Array
 
 
@@ -162,14 +163,14 @@ def _strongest_line(times: Array, values: Array, limit: float) -> _Line | None:
             options={"xatol": 1e-4},
         )
         line = _test_line(times, values, best.x / size, len(times))
-        if line.chance < limit and line.wave.var() > _LEAST_SHARE * values.var():
+        if line.sharp and line.chance < limit and line.wave.var() > _LEAST_SHARE * values.var():
             return line
         bins = bins[np.abs(bins - peak) > 2 * _NEAR]
     return None
 
 
 def _test_line(times: Array, values: Array, frequency: float, n_searched: int) -> _Line:
-    """Compare a sinusoid with what is left beside it. Its p-value is 1 if that is itself a peak."""
+    """Compare a sinusoid with what is left beside it."""
     wave = _sinusoid(times, values, frequency)
     rest = _on_grid(times, values - wave)
     # Dividing by the spectrum of a plain decay levels the surroundings of a slow cycle.
@@ -185,9 +186,8 @@ def _test_line(times: Array, values: Array, frequency: float, n_searched: int) -
     core = power[(distance > 0.5) & (distance <= 2.5)]
     # Near zero frequency the levelling also lowers an oscillator's foot, so less must suffice.
     level = surroundings * min(1.0, 0.5 + frequency * len(rest) / (2 * _FAR))
-    if foot.mean() > _LEVEL_FOOT * level or core.mean() > _LEVEL_CORE * level:
-        chance = 1.0
-    return _Line(frequency, np.sqrt(1.5 / max(ratio, 1.0)) / (np.pi * len(rest)), chance, wave)
+    sharp = foot.mean() <= _LEVEL_FOOT * level and core.mean() <= _LEVEL_CORE * level
+    return _Line(frequency, np.sqrt(1.5 / max(ratio, 1.0)) / (np.pi * len(rest)), chance, sharp, wave)
 
 
 def _period(times: Array, rest: Array, line: _Line, dt: float) -> float:

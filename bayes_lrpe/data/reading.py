@@ -143,6 +143,18 @@ def read_trajectory(
     return placed(data, places)
 
 
+def split_keywords(table: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Turn a model file's table [data] into keywords for `read_trajectory`, and for `anomalies`."""
+    reader, anomalies = dict(table), {}
+    if "periods" in reader:
+        reader["periods"] = {name: None if p is False else p for name, p in reader["periods"].items()}
+    if reader.pop("detrend", False):
+        anomalies["trend"] = True
+    if "cycle" in reader:
+        anomalies["cycle"] = reader.pop("cycle")
+    return reader, anomalies
+
+
 def choose_blocks(blocks: list[Block], number: int | None, wanted: list[Column] | None) -> list[Block]:
     """Keep the block asked for, or all that have the wanted columns."""
     listing = "; ".join(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_lrpe.data.patterns import CHANCE_LIMIT
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
@@ -10,7 +11,7 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
 from bayes_lrpe.inference.training import RIVAL_LIMIT, relative_error
-from bayes_lrpe.response.quality import OUTLIER_LIMIT
+from bayes_lrpe.response.quality import OUTLIER_LIMIT, record_advice
 from bayes_lrpe.support.arrays import Array
 
 CROWDING_LIMIT = 0.005
@@ -74,35 +75,13 @@ def _sampler(posterior: Posterior, draws: Draws) -> list[_Row]:
 
 def _record(posterior: Posterior) -> list[_Row]:
     findings = posterior.measured.findings
-    (length, slowest), (p_value, subject), (outlier, column) = (
-        findings[k] for k in ("record_length", "stationarity", "outliers")
-    )
-    return [
-        (
-            "record_length",
-            length,
-            "≥",
-            30,
-            f"The record spans few correlation times of {slowest!r}, so the intervals are rough. Record for "
-            "longer, or add runs.",
-        ),
-        (
-            "stationarity",
-            p_value,
-            "≥",
-            0.001,
-            f"The {subject} changes along the record. Drop the equilibration, remove the trend, or fit the "
-            "parts separately.",
-        ),
-        (
-            "outliers",
-            outlier,
-            "≤",
-            OUTLIER_LIMIT,
-            f"Column {column!r} has a value or a jump of this many standard deviations. Replace glitches by "
-            "NaN, and unwrap angles.",
-        ),
-    ]
+    advice = record_advice(findings)
+    targets = {
+        "record_length": ("≥", 30),
+        "stationarity": ("≥", CHANCE_LIMIT),
+        "outliers": ("≤", OUTLIER_LIMIT),
+    }
+    return [(name, findings[name][0], sign, limit, advice[name]) for name, (sign, limit) in targets.items()]
 
 
 def _numerics(posterior: Posterior) -> list[_Row]:

@@ -10,23 +10,16 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 FEWEST_SAMPLES = 50
-FEWEST_CORRELATION_TIMES = 15
 
 
-def refuse_short(record: Record, correlation_time: int = 0) -> None:
-    """Raise `DataError` if the record has too few samples, neighbours or correlation times."""
-    n, dt = record.n_samples, record.frame.dt
+def refuse_short(record: Record) -> None:
+    """Raise `DataError` if the record has too few samples or neighbours."""
+    n = record.n_samples
     if n < FEWEST_SAMPLES:
         raise DataError(f"The record is too short: it has {n} samples, and a fit needs {FEWEST_SAMPLES}.")
     if record.pairs(2) < max(FEWEST_SAMPLES - 2, n / 20):
         raise DataError(
             f"The runs are too short: only {record.pairs(2)} of {n} samples begin three in a row with no gap."
-        )
-    if n < FEWEST_CORRELATION_TIMES * correlation_time:
-        raise DataError(
-            f"The record is too short: its length, {n * dt:.4g}, is {n / correlation_time:.1f} correlation "
-            f"times, and a fit needs {FEWEST_CORRELATION_TIMES}. Record for longer. If the signal drifts, "
-            "remove the trend; if it diffuses freely, choose potential='free'."
         )
 
 

@@ -17,7 +17,7 @@ from bayes_lrpe.equilibrium.score_matching import choose_order
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.lags import automatic_lags, given_lags, refuse_short
-from bayes_lrpe.response.quality import OUTLIER_LIMIT, largest_outlier, stationarity
+from bayes_lrpe.response.quality import Examination
 from bayes_lrpe.response.statistics import Choices, Statistics, conjugate_rows
 from bayes_lrpe.support.arrays import Array, Values
 from bayes_lrpe.support.errors import DataError
@@ -50,7 +50,7 @@ class MeasuredResponse:
     sample
         Up to 5,000 standardised samples, for plots; shape (row, sample).
     findings
-        What the record shows about itself: name → (value, the column concerned).
+        What the record shows about itself: name → (value, the column concerned or the cause).
     guesses
         Rough parameter values from the autocorrelations.
     """
@@ -171,18 +171,11 @@ def measure(
 
     rows = [family.recorded.index(name) for name in choices.shapes(family)] or [0]
     correlation_time = max(correlations[row].time for row in rows)
-    outlier = largest_outlier(record, family.n_recorded)
+    examination = Examination(data, record, correlations)
     family.refuse_inconsistent(record)
-    try:
+    with examination.blaming_outliers():
         family.refuse_unresolved(correlations)
-        refuse_short(record, max(correlations[row].least_time for row in rows))
-    except DataError as error:
-        if outlier[0] <= OUTLIER_LIMIT:
-            raise
-        raise DataError(
-            f"Column {outlier[1]!r} has an outlier of {outlier[0]:.3g} standard deviations; replace it by "
-            f"NaN. It may be the reason for this: {error}"
-        ) from None
+        examination.refuse_short(rows)
     if choices.lags is None:
         lags = automatic_lags(record, family, correlation_time, min(correlations[row].fall for row in rows))
     else:
@@ -227,14 +220,7 @@ def measure(
         deviations=deviations(np.hstack([values, initial, moments])),
         run_lengths=np.array([len(run) for run in record.runs]),
         sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
-        findings={
-            "record_length": (
-                record.n_samples / max(record.frame.memory, *(c.least_time for c in correlations)),
-                family.recorded[slowest],
-            ),
-            "stationarity": stationarity(record, family.n_recorded, n_blocks),
-            "outliers": outlier,
-        },
+        findings=examination.findings(n_blocks),
         guesses=family.guesses(record, correlations, moments[0]),
         source=data.source,
     )

@@ -1,15 +1,131 @@
 """Signs in the record itself that it is not a clean equilibrium series."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy.special import stdtr
 
+from bayes_lrpe.data.correlation import FEWEST_CORRELATION_TIMES, Autocorrelation, correlation_times
+from bayes_lrpe.data.glitches import Glitch, describe_outlier, repeated_glitch
+from bayes_lrpe.data.patterns import Pattern, find_pattern
 from bayes_lrpe.data.record import Chunk, Record
+from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.response.jackknife import block_sums
 from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.errors import DataError
 
 OUTLIER_LIMIT = 10.0
 _NEGLIGIBLE_CHANGE = 0.03
 _QUANTILE_SAMPLES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    """The faults of the leading rows of a record, which are those whose `correlations` are given."""
+
+    data: Trajectory
+    record: Record
+    correlations: Sequence[Autocorrelation]
+
+    @contextmanager
+    def blaming_outliers(self) -> Iterator[None]:
+        """Name an outlier, if there is one, before any refusal that it may have caused."""
+        try:
+            yield
+        except DataError as error:
+            if self._glitch.size <= OUTLIER_LIMIT:
+                raise
+            raise DataError(f"{self._glitch.advice} It may be the reason for this: {error}") from None
+
+    def refuse_short(self, rows: Sequence[int]) -> None:
+        """Raise `DataError` if even a cautious count leaves one of `rows` too few correlation times."""
+        n = self.record.n_samples
+        if n >= FEWEST_CORRELATION_TIMES * max(self.correlations[row].least_time for row in rows):
+            return
+        if self._pattern is not None:
+            raise DataError(f"The correlations do not decay. {self._pattern.describe()}")
+        count, column = self._length
+        raise DataError(
+            f"The record is too short: its length, {n * self.data.dt:.4g}, is {count:.1f} correlation times "
+            f"of {column!r}, and a fit needs {FEWEST_CORRELATION_TIMES}. Record for longer. If the signal "
+            "drifts, use data.anomalies(trend=True); if it diffuses freely, choose potential='free'."
+        )
+
+    def findings(self, n_blocks: int) -> dict[str, tuple[float, str]]:
+        """The value and the subject of each check; and any `pattern` or `glitch`, with its advice."""
+        p_value, subject = stationarity(self.record, len(self.correlations), n_blocks)
+        causes = {}
+        if self._pattern is not None:
+            p_value = min(p_value, self._pattern.chance)
+            causes["pattern"] = self._pattern.chance, self._pattern.describe()
+        if self._glitch.size > OUTLIER_LIMIT:
+            causes["glitch"] = self._glitch.size, self._glitch.advice
+        return causes | {
+            "record_length": self._length,
+            "stationarity": (p_value, subject),
+            "outliers": (self._glitch.size, self._glitch.column),
+        }
+
+    @property
+    def _length(self) -> tuple[float, str]:
+        count, row = correlation_times([self.record.n_samples] * len(self.correlations), self.correlations)
+        return count, self.record.frame.names[row]
+
+    @cached_property
+    def _glitch(self) -> Glitch:
+        channels = self.record.frame.channels[: len(self.correlations)]
+        for name in dict.fromkeys(channel.name for channel in channels):
+            glitch = repeated_glitch(self.data, name)
+            if glitch is not None and glitch.size > OUTLIER_LIMIT:
+                return glitch
+        size, row, in_steps = largest_outlier(self.record, len(channels))
+        name = channels[row].name
+        if size <= OUTLIER_LIMIT:
+            return Glitch(size, name, _outlier_advice(name))
+        order = [channels[row].differenced, in_steps].count(True)
+        return Glitch(size, name, describe_outlier(self.data, name, order))
+
+    @cached_property
+    def _pattern(self) -> Pattern | None:
+        if self._glitch.size > OUTLIER_LIMIT:  # A run of fill codes at one end would pass for a trend.
+            return None
+        channels = self.record.frame.channels[: len(self.correlations)]
+        patterns = (
+            find_pattern(self.data, each.name, differenced=each.differenced, n_tests=len(channels))
+            for each in channels
+        )
+        return min(filter(None, patterns), key=lambda pattern: pattern.chance, default=None)
+
+
+def record_advice(findings: Mapping[str, tuple[float, str]]) -> dict[str, str]:
+    """What to do if each check of the record fails. Older saved fits name no `pattern` or `glitch`."""
+    advice = {
+        "record_length": (
+            f"The record spans few correlation times of {findings['record_length'][1]!r}, so the intervals "
+            "are rough. Record for longer, or add runs."
+        ),
+        "stationarity": (
+            f"The {findings['stationarity'][1]} changes along the record. Drop the equilibration, take a "
+            "trend out with data.anomalies(trend=True), or fit the parts separately."
+        ),
+        "outliers": _outlier_advice(findings["outliers"][1]),
+    }
+    if "pattern" in findings:
+        advice["stationarity"] = findings["pattern"][1]
+        advice["record_length"] = f"The correlations decay slowly. {findings['pattern'][1]}"
+    if "glitch" in findings:
+        advice["outliers"] = findings["glitch"][1]
+    return advice
+
+
+def _outlier_advice(column: str) -> str:
+    return (
+        f"Column {column!r} has a value or a jump of this many standard deviations. Replace glitches by "
+        "NaN, and unwrap angles."
+    )
 
 
 def _steps(chunk: Chunk) -> Array:
@@ -17,8 +133,8 @@ def _steps(chunk: Chunk) -> Array:
     return chunk.within_runs(np.diff(chunk.z, axis=1))
 
 
-def largest_outlier(record: Record, n_rows: int) -> tuple[float, str]:
-    """The largest value or step in robust standard deviations, and its column.
+def largest_outlier(record: Record, n_rows: int) -> tuple[float, int, bool]:
+    """The largest value or step in robust standard deviations, its row, and whether it is a step.
 
     The robust scale is the 99th percentile, which also suits two wells and coarsely quantised data.
     """
@@ -32,10 +148,11 @@ def largest_outlier(record: Record, n_rows: int) -> tuple[float, str]:
             largest[kind] = np.maximum(largest[kind], sizes.max(axis=1, initial=0.0))
             samples[kind].append(sizes[:, ::stride].copy())
     if not sum(part.size for part in samples[1]):
-        return 0.0, record.frame.names[0]
+        return 0.0, 0, False
     scale = np.array([np.quantile(np.hstack(parts), 0.99, axis=1) for parts in samples]) / 2.576
-    ratio = np.divide(largest, scale, out=np.zeros_like(largest), where=scale > 0).max(axis=0)
-    return float(ratio.max()), record.frame.names[int(ratio.argmax())]
+    ratio = np.divide(largest, scale, out=np.zeros_like(largest), where=scale > 0)
+    kind, row = divmod(int(ratio.argmax()), n_rows)
+    return float(ratio.max()), row, kind == 1
 
 
 def stationarity(record: Record, n_rows: int, n_blocks: int) -> tuple[float, str]:
