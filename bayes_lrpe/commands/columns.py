@@ -16,6 +16,7 @@ def data_columns(path: str, reader: Mapping[str, Any]) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real reading repeats those that matter
         blocks = read_blocks(path, wanted, reader.get("time"), reader.get("decimal"), reader.get("block"))
+        blocks = [block.named_as([reader.get("track")]) for block in blocks]
         blocks = choose_blocks(blocks, reader.get("block"), wanted)
         codes = Codes.of(reader.get("missing"))
         return lay_out(blocks, wanted, reader.get("time"), reader.get("track"), codes)[0]

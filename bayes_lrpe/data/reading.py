@@ -115,7 +115,7 @@ def read_trajectory(
 
     records = []
     for source in sources:
-        blocks = read_blocks(source, wanted, time, decimal, block)
+        blocks = [found.named_as([track]) for found in read_blocks(source, wanted, time, decimal, block)]
         with np.errstate(over="ignore", invalid="ignore"):  # A damaged time is refused with its line.
             blocks = choose_blocks(blocks, block, wanted)
             records.append(_read_record(blocks, wanted, dt, time, track, codes))

@@ -117,3 +117,9 @@ def test_headers_of_trackers(header, row, choices, write, values, check):
     path = write(header + "".join(row.format(n=n, row=n + 1, x=x, y=y) for n, (x, y) in enumerate(values)))
     for names in choices:
         check(read_trajectory(path, names, dt=1), values, names=tuple(names))
+
+
+def test_names_from_different_rows_of_a_header_can_be_mixed(write, values, check):
+    header, row, _ = TRACKERS["TrackMate 7"]
+    path = write(header + "".join(row.format(n=n, x=x, y=y) for n, (x, y) in enumerate(values)))
+    check(read_trajectory(path, ["POSITION_X", "Y"], time="FRAME", track="TRACK_ID"), values, dt=1)
