@@ -39,7 +39,7 @@ def _patterns() -> list[re.Pattern[str]]:
     keys = "|".join(option_flags())
     compound = "|".join(key for key, flag in option_flags().items() if "_" in key and "-" in flag[2:])
     patterns = (
-        rf"{_START}({keys})=({_VALUE})?",
+        rf"{_START}({keys})=({_VALUE})?(?![\w/]|\.\w)",
         rf"\b((?:[Rr]aise|[Ll]ower|[Pp]ass|wider|loosen|choose one with) )"
         rf"((?:{keys})\b(?:(?:,| and| or) (?:{keys})\b)*)",
         rf"{_START}(?<!Check )(?:{compound})\b(?!\.\w)",

@@ -84,8 +84,13 @@ def sample_times(runs: Sequence[Array], places: Sequence[Place]) -> Array:
     )
 
 
-def subtract(runs: list[Array], places: list[Place], trend: bool, period: float | None) -> list[Array]:
-    """Return new runs without their mean, their trend, and their cycle of `period` samples."""
+def subtract(
+    runs: list[Array], places: list[Place], wraps: list[float | None], trend: bool, period: float | None
+) -> list[Array]:
+    """Return new runs without their mean, their trend, and their cycle of `period` samples.
+
+    `wraps` holds the period of each column that is periodic. Such a column is first made continuous.
+    """
     clocks: dict[Hashable, list[int]] = {}
     for number, place in enumerate(places):
         if len(runs[number]):
@@ -101,8 +106,10 @@ def subtract(runs: list[Array], places: list[Place], trend: bool, period: float 
             )
         tracks = np.repeat([places[number].track for number in members], lengths)
         values = np.concatenate([runs[number] for number in members], dtype=np.float64)
-        for column in values.T:
+        for column, wrap in zip(values.T, wraps, strict=True):
             present = ~np.isnan(column)
+            if wrap is not None:
+                column[present] = np.unwrap(column[present], period=wrap)
             if present.any():
                 column[present] = _anomalies(times[present], tracks[present], column[present], trend, period)
         for number, run in zip(members, np.split(values, np.cumsum(lengths)[:-1]), strict=True):

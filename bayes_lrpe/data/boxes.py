@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaincc
 
 from bayes_lrpe.data.extremes import Extremes, neighbours, thinned
+from bayes_lrpe.data.spacing import fewest_digits
 from bayes_lrpe.support.arrays import Array
 
 _LEAST_JUMP = 0.7  # Of the range. A column with no larger step needs no closer look.
@@ -51,14 +52,19 @@ def find_box(runs: list[Array], extremes: Extremes) -> Box | None:
     width = float(jumps.mean()) + crossing_step
     shortfall = span - float(np.median(jumps))
     if shortfall <= _SHARP_EDGE * usual:
-        # The edges lie just beyond the extremes, or, on a lattice, one site beyond.
+        # The edges lie just beyond the extremes, or, on a lattice, one site beyond. Each crossing
+        # is another chance to come close to them.
         spacing = float(np.diff(np.unique(values)).min())
         least = span + spacing if width > span + spacing / 2 else span
-        return Box(_simplest(least, least + 2 * crossing_step / n_crossings), True)
+        margin = crossing_step * min(2.5 / n_crossings, 1)
+        return Box(fewest_digits(least + margin, margin + 1e-12 * least), True)
     if shortfall > _BLURRED_EDGE * span or n_crossings < _FEWEST_BLURRED:
         return None
     error = 2 * float(jumps.std()) / np.sqrt(n_crossings)
-    return Box(_simplest(width - error, width + error), bool(jumps.std() <= _SHARP_EDGE * usual))
+    return Box(
+        fewest_digits(width - crossing_step / 2, error + crossing_step / 2),
+        bool(jumps.std() <= _SHARP_EDGE * usual),
+    )
 
 
 def _counts(steps: Array) -> bool:
@@ -75,9 +81,3 @@ def _chance_at_edges(values: Array, upper: Array, lower: Array, extremes: Extrem
         nearer = np.searchsorted(np.sort(half), ends, side="right")
         evidence -= np.log((nearer + 1) / (len(half) + 1)).sum()
     return float(gammaincc(2 * len(upper), evidence))
-
-
-def _simplest(low: float, high: float) -> float:
-    """The number with the fewest digits in an interval."""
-    roundings = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(17))
-    return next(rounded for rounded in roundings if low * (1 - 1e-12) <= rounded <= high)

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import stdtr
 
 from bayes_lrpe.data.anomalies import sample_times
+from bayes_lrpe.data.spacing import fewest_digits
 from bayes_lrpe.data.trajectory import Trajectory, whole_runs
 from bayes_lrpe.support.arrays import Array
 
@@ -23,7 +24,8 @@ _FEWEST_CYCLES = 4
 _NEAR, _FAR = 8, 40  # The frequencies on each side of a line that are its foot, and its surroundings.
 _LEVEL_FOOT = 3.0  # The foot over the surroundings. A Lorentzian too narrow to resolve gives about 40.
 _LEVEL_CORE = 4.5  # The same for the two nearest frequencies on each side, which are noisier.
-_CANDIDATES = 4
+_CANDIDATES = 4  # Peaks that are tested.
+_HARMONICS = 6  # Those of a cycle that may be strong.
 _BLOCKS = 256  # Means along the record, whose scatter gives the error of a slope.
 _COARSE_BLOCKS, _COARSE_LIMIT = 48, 0.03  # A weak, slow part of the noise shows only in longer means.
 _FEWEST_DECAYS = 20  # Correlation times about the line. A random walk seems to have up to this many.
@@ -87,8 +89,11 @@ def find_pattern(data: Trajectory, column: str, *, differenced: bool, n_tests: i
     period, rise, chances = None, None, []
     line = _strongest_line(times, rest, CHANCE_LIMIT / n_tests)
     if line is not None:
-        period = _period(times, rest - line.wave, line, stride * data.dt)
-        values = values - line.wave
+        frequency = _fundamental(times, rest - line.wave, line.frequency)
+        period = stride * data.dt / frequency
+        period = max(fewest_digits(period, 3 * period * line.error / line.frequency), 2 * data.dt)
+        for harmonic in range(1, min(_HARMONICS, round(0.5 / frequency)) + 1):
+            values = values - _sinusoid(times, rest, harmonic * frequency)
         chances.append(line.chance)
     slope, rest = _without_line(times, values)
     change = float(slope * times[-1] / max(rest.std(), 1e-12))
@@ -190,17 +195,14 @@ def _test_line(times: Array, values: Array, frequency: float, n_searched: int) -
     return _Line(frequency, np.sqrt(1.5 / max(ratio, 1.0)) / (np.pi * len(rest)), chance, sharp, wave)
 
 
-def _period(times: Array, rest: Array, line: _Line, dt: float) -> float:
-    """The period as a time, with as few digits as its error allows. The line may be only a harmonic."""
-    harmonic = 1
-    for divisor in range(2, 7):
-        lower = line.frequency / divisor
-        if lower * times[-1] >= _FEWEST_CYCLES and _test_line(times, rest, lower, 5).chance < CHANCE_LIMIT:
-            harmonic = divisor
-    period = harmonic * dt / line.frequency
-    error = 3 * period * line.error / line.frequency
-    roundings = (float(f"{period:.{digits}e}") for digits in range(17))
-    return max(next(rounded for rounded in roundings if abs(rounded - period) <= error), 2 * dt)
+def _fundamental(times: Array, rest: Array, frequency: float) -> float:
+    """The frequency of the cycle, of which the strongest line may be only a harmonic."""
+    for divisor in range(_HARMONICS, 1, -1):
+        lower = frequency / divisor
+        possible = lower * times[-1] >= _FEWEST_CYCLES
+        if possible and _test_line(times, rest, lower, _HARMONICS).chance < CHANCE_LIMIT:
+            return lower
+    return frequency
 
 
 def _chance_of_slope(times: Array, slope: float, rest: Array, n_blocks: int) -> float:

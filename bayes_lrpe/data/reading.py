@@ -16,7 +16,7 @@ from bayes_lrpe.data.extremes import Extremes, find_extremes
 from bayes_lrpe.data.fills import Codes, describe_fills, find_fills
 from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.runs import Run, Step, common_step, cut_into_runs, separate_runs
-from bayes_lrpe.data.spacing import exactly_even
+from bayes_lrpe.data.spacing import exactly_even, fewest_digits
 from bayes_lrpe.data.tracks import cut_into_tracks, find_track, refuse_mixed_objects
 from bayes_lrpe.data.trajectory import (
     Column,
@@ -340,8 +340,7 @@ def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:
     size, error, unit = best.size, best.error, timed[0][1]
     if unit == "seconds" and size + error >= DAY:
         size, error, unit = size / DAY, error / DAY, "days"
-    roundings = (float(f"{size:.{digits}e}") for digits in range(17))
-    return next(rounded for rounded in roundings if abs(rounded - size) <= error), unit
+    return fewest_digits(size, error), unit
 
 
 def _periods(records: list[_Record], given: Mapping[str, float | None] | None) -> dict[str, float | None]:

@@ -122,6 +122,12 @@ def exactly_even(times: Array) -> Spacing | None:
     return Spacing(step, error, np.array([0]), np.array([len(times)]), np.array([float(times[0])]))
 
 
+def fewest_digits(value: float, error: float) -> float:
+    """Round `value` as far as its error allows."""
+    roundings = (float(f"{value:.{digits}e}") for digits in range(17))
+    return next(rounded for rounded in roundings if abs(rounded - value) <= error)
+
+
 def _uneven(where: str, cause: str) -> DataError:
     return DataError(
         f"{where}: the sampling is uneven: {cause}. Use an evenly sampled part of the record. If only the "

@@ -141,7 +141,8 @@ class Trajectory:
         if not isinstance(trend, bool | np.bool_):
             raise DataError(f"trend must be True or False; got {trend!r}.")
         period = checked_cycle(cycle, self._dt)
-        runs = subtract([self._unwrapped(run) for run in self._runs], self._places, bool(trend), period)
+        wraps = [self._periods.get(name) for name in self._names]
+        runs = subtract(self._runs, self._places, wraps, bool(trend), period)
         removed = ["mean"]
         if trend:
             removed.append("trend")
@@ -151,16 +152,6 @@ class Trajectory:
         return placed(
             Trajectory(runs, self._dt, self._names, source=source, periods=self._periods), self._places
         )
-
-    def _unwrapped(self, run: Array) -> Array:
-        if not self._periods:
-            return run
-        run = run.astype(np.float64)
-        for name, period in self._periods.items():
-            column = run[:, self.index(name)]
-            present = ~np.isnan(column)
-            column[present] = np.unwrap(column[present], period=period)
-        return run
 
     def __reduce__(self) -> tuple[Any, ...]:
         build = partial(type(self), source=self._source, periods=self._periods)

@@ -164,3 +164,37 @@ def test_bad_dates():
         read(["01/02/2024", "01/03/2024", "01/04/2024"], "date", dt=1)
     with pytest.raises(DataError, match="row 1: '2024-02-30'"):
         read(["2024-02-29", "2024-02-30", "2024-03-01"], "date")
+
+
+@pytest.mark.parametrize(
+    "header", ["YR MON x", "YEAR MON/MMM x", "yyyy mm x", "#YY MO x", "Jahr Monat x", "year month x", ""]
+)
+@pytest.mark.parametrize("first_year", [1, 1950])
+def test_other_spellings_of_a_month(header, first_year, values, write, check):
+    lines = [f"{first_year + n // 12} {n % 12 + 1} {x}" for n, x in enumerate(values[:, 0], 5) if n != 20]
+    check(read_trajectory(write("\n".join([header, *lines, ""])), dt=1), values[:15, 0], values[16:, 0])
+
+
+def test_names_of_months_days_and_a_column_of_rain(check):
+    months = pd.date_range("1999-11-01", periods=30, freq="MS")
+    frame = pd.DataFrame({"Year": months.year, "Mon": months.strftime("%b"), "mm": np.arange(30.0)})
+    check(read_trajectory(frame, dt=1), np.arange(30), names=("mm",))
+    days = pd.date_range("1999-11-01", periods=500)
+    frame = pd.DataFrame(np.column_stack([days.year, days.month, days.day, np.arange(500.0)]))
+    check(read_trajectory(frame), np.arange(500), dt=1)
+    check(read_trajectory(frame.set_axis(["YR", "MO", "DY", "x"], axis=1)), np.arange(500), dt=1)
+
+
+@pytest.mark.parametrize("name", ["step", "time"])
+@pytest.mark.parametrize("copies", [[3, 1, 1, 1], [2, 2, 2, 2]])
+def test_repeated_steps_are_dropped(name, copies, values, check):
+    frame = pd.DataFrame({name: 50 * np.arange(40), "x": values[:, 0]})
+    with pytest.warns(FitWarning, match="row 1: the time repeats"):
+        data = read_trajectory(frame.loc[np.repeat(frame.index, copies * 10)])
+    check(data, values[:, 0], dt=50)
+
+
+@pytest.mark.parametrize("name", ["bias(0)", "fa_dist", "metad.rbias"])
+def test_a_bias_earns_a_warning(name, values):
+    with pytest.warns(FitWarning, match="bias column"):
+        read_trajectory(pd.DataFrame(values, columns=["dist", name]), "dist", dt=1)

@@ -23,6 +23,10 @@ def drift(path):
     path[:, 0] += np.linspace(0, 0.8, len(path))
 
 
+def hum(path):
+    path[:, 0] += 0.6 * np.sin(0.03 * np.arange(len(path)))
+
+
 def glitch(path):
     path[5000, 1] = 15
 
@@ -51,6 +55,7 @@ CASES = {
     "record_length": (lambda: records.harmonic(n=700), MODEL, {}),
     "stationarity heat": (lambda: changed(heat), MODEL, {}),
     "stationarity drift": (lambda: changed(drift), MODEL, {}),
+    "stationarity cycle": (lambda: changed(hum), MODEL, {}),
     "outliers": (lambda: changed(glitch), MODEL, {}),
     "surrogate_error": (lambda: records.harmonic(n=1500), MODEL, {"surrogate_order": 1}),
     "simulation_error": (records.double_well, lr.Langevin("x", "v", "quartic"), {"effort": 0.02}),
@@ -65,6 +70,11 @@ CASES = {
     "second_minimum": (mirrored, lr.Langevin([0, 1], [2, 3]), {"entries": "diagonal", "draws": 300}),
     "model_error": (two_time_scales, lr.Linear(), {}),
 }
+CAUSES = {
+    "stationarity drift": "anomalies(trend=True)",
+    "stationarity cycle": "a cycle of period 2",
+    "outliers": "15, in row 5000",
+}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -75,6 +85,7 @@ def test_the_check_fails_and_warns(case):
     check = fit.checks.loc[name]
     assert not check["passed"]
     assert any(f"Check {name} failed" in str(w.message) and check["advice"] in str(w.message) for w in caught)
+    assert CAUSES.get(case, "") in check["advice"]
     assert caught[0].filename == __file__
 
 
