@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from bayes_lrpe import dynamics as models
 from bayes_lrpe import systems
 from bayes_lrpe.data.reading import split_keywords
 from bayes_lrpe.dynamics import SDE
@@ -83,12 +84,12 @@ class ModelFile:
         system, n_samples = _read_system(tables["system"]) if "system" in tables else (None, 0)
         prediction = Prediction.read(tables["prediction"]) if "prediction" in tables else None
         reader, anomalies = split_keywords(checked("[data]", tables.get("data", {}), _DATA))
-        specification = read_specification(tables, partial(_make_sde, folder))
+        specification = read_specification(_with_own_model(tables, folder), partial(_make_sde, folder))
         return cls(specification, reader, system, n_samples, prediction, anomalies)
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
-    """Read and check a model file. If it describes an `SDE`, this runs the Python file that it names.
+    """Read and check a model file. If it names a Python file, as an `SDE` does, this runs it.
 
     Raises
     ------
@@ -155,17 +156,30 @@ def _read_system(table: Table) -> tuple[Any, int]:
     return system, checked_count("n_samples", table["n_samples"], 1, MAX_SAMPLES)
 
 
+def _with_own_model(tables: Table, folder: Path) -> Table:
+    """Run the `file` of a model that is not built in, which enters that model in the registry."""
+    table = dict(tables.get("dynamics", {}))
+    built_in = [name.lower() for name in models.__all__]
+    if not isinstance(table.get("file"), str) or str(table.get("name", "sde")).lower() in built_in:
+        return tables
+    _run(folder / table.pop("file"))
+    return tables | {"dynamics": table}
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not os.path.isfile(path):
+        raise DataError(f"There is no file {path}. In [dynamics], file is relative to the model file.")
+    try:
+        return runpy.run_path(str(path.resolve()), run_name="model_functions")
+    except (Exception, SystemExit) as error:
+        raise DataError(f"Running {path} failed with {type(error).__name__}: {error}") from None
+
+
 def _make_sde(folder: Path, functions: Table, arguments: Table) -> SDE:
     if "file" not in functions:
         raise DataError("[dynamics] needs the key 'file': the Python file that defines drift and diffusion.")
     path = folder / functions["file"]
-    if not os.path.isfile(path):
-        raise DataError(f"There is no file {path}. In [dynamics], file is relative to the model file.")
-    try:
-        defined = runpy.run_path(str(path.resolve()), run_name="model_functions")
-    except (Exception, SystemExit) as error:
-        raise DataError(f"Running {path} failed with {type(error).__name__}: {error}") from None
-    known = {name: value for name, value in defined.items() if callable(value)}
+    known = {name: value for name, value in _run(path).items() if callable(value)}
     for role in ("drift", "diffusion"):
         name = functions.get(role, role)
         if name not in known:

@@ -79,10 +79,7 @@ class Fit:
     @property
     def equilibrium(self) -> pd.Series:
         """The parameters of the equilibrium density, in the data's units."""
-        training = self._posterior.training
-        values = self.measured.family.equilibrium(
-            training.space.values(training.best.u), self.measured.moments
-        )
+        values = self._posterior.training.equilibrium(self.measured)
         return pd.Series(values, dtype=float, name="equilibrium")
 
     def compare(self, prob: float = 0.9) -> pd.DataFrame:

@@ -17,8 +17,9 @@ from timing import best_times, first_call_times, hardware, print_ratio, vector_i
 import bayes_lrpe as lr
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
 from bayes_lrpe.inference.least_squares import finite_differences
-from bayes_lrpe.inference.search import parameter_space, point_at
+from bayes_lrpe.inference.problem import parameter_space, point_at
 from bayes_lrpe.response.modelled import ModelResponse, Point
+from bayes_lrpe.response.routes import Kicks
 from bayes_lrpe.simulation.ensemble import Ensemble
 from bayes_lrpe.simulation.model import Schedule
 from bayes_lrpe.simulation.tasks import Runner
@@ -31,7 +32,7 @@ def paper_chain():
     data = lr.systems.LennardJonesChain().simulate(1_000_000, random_seed=1)
     measured = lr.measure_response(data, lr.Chain(), lags=0.2 * np.arange(1, 21))
     family = measured.family
-    response = ModelResponse(family, measured.statistics, measured.scale, "kick", step=STEP / data.dt)
+    response = ModelResponse(family, measured.statistics, measured.scale, Kicks(), step=STEP / data.dt)
     return measured, response, Point({"gamma": np.array([1.02, -0.266, -0.071]) * data.dt}, measured.moments)
 
 

@@ -33,7 +33,7 @@ def cpu() -> float:
 def timed_stages() -> list[dict[str, float]]:
     """Two fits of a quartic oscillator with 10⁵ samples, through the simulator grid."""
     data, spent, start = records.anharmonic(1, 1, n=100_000), Counter(), cpu()
-    from bayes_lrpe.inference import compat, pipeline, sampling, training
+    from bayes_lrpe.inference import compat, pipeline, sampling
     from bayes_lrpe.surrogate import grid
 
     compat.library("pymc"), compat.library("nutpie"), grid.load_chaospy()
@@ -51,7 +51,7 @@ def timed_stages() -> list[dict[str, float]]:
         setattr(owner, name, timed)
 
     watch(pipeline, "measure", "measured response")
-    watch(training.Trainer, "train", "search, covariance and grid")
+    watch(pipeline, "train", "search, covariance and grid")
     watch(sampling, "compiled_density", "PyMC graph")
     watch(sampling, "_with_nutpie", "NUTS")
     results = []

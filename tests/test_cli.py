@@ -110,7 +110,7 @@ def test_names_do_not_become_formulas(command, brief_report):
     table.set_axis(["time", "=1+1", "a;@b"], axis=1).to_csv("odd.csv", index=False)
     command(f"fit odd.csv --dynamics linear --out out {FEW} --force==1+1=0.1 --times 1")
     assert pd.read_csv("out/response.csv")["observable"].tolist() == ["'=1+1", "a;'@b"]
-    assert lr.load("out/fit.nc").measured.family.recorded == ("=1+1", "a;@b")
+    assert lr.load("out/fit.nc").measured.family.state.recorded == ("=1+1", "a;@b")
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_single_precision_moves_the_estimate_by_a_small_part_of_its_error(quarti
 
 def test_the_closed_form_can_be_turned_off(oscillator, oscillator_fit):
     fit = lr.fit(oscillator, lr.Langevin("x", "v"), closed_form=False, random_seed=1)
-    assert fit._posterior.training.response.route != "closed_form"
+    assert fit._posterior.training.modelled.route.is_simulated
     assert fit.compare().loc["gamma", "least_squares"] == pytest.approx(
         oscillator_fit.compare().loc["gamma", "least_squares"], rel=1e-3
     )
@@ -83,7 +83,7 @@ def test_an_interrupted_fit_resumes_from_its_cache(quartic, tmp_path, monkeypatc
     evaluate, calls = modelled.ModelResponse.evaluate, []
 
     def counting(self, point, n_groups=1):
-        if self.route != "closed_form" and n_groups == 1:
+        if self.route.is_simulated and n_groups == 1:
             calls.append(point)
             if len(calls) == interrupt_at:
                 raise KeyboardInterrupt

@@ -8,7 +8,18 @@ import bayes_lrpe as lr
 
 FLOW = [
     *("support", "data", "equilibrium", "simulation", "systems", "dynamics", "response", "surrogate"),
-    *("inference", "prediction", "report", "storage", "result", "fit", "model_file", "commands", "cli"),
+    *(
+        "inference",
+        "prediction",
+        "report",
+        "storage",
+        "result",
+        "fit",
+        "model_file",
+        "extend",
+        "commands",
+        "cli",
+    ),
     *("__main__", "__init__"),
 ]
 PACKAGE = Path(lr.__file__).parent

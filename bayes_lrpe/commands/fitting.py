@@ -7,7 +7,6 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bayes_lrpe import dynamics as models
 from bayes_lrpe.commands.columns import data_columns
 from bayes_lrpe.commands.inspection import describe
 from bayes_lrpe.commands.options import given_tables
@@ -15,13 +14,14 @@ from bayes_lrpe.commands.results import answer, check_folder, check_output, warn
 from bayes_lrpe.commands.sources import default_positions, read_needed, warn_of_other_step
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.data import Trajectory
+from bayes_lrpe.dynamics import Dynamics
 from bayes_lrpe.inference.pipeline import run_stages
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.model_file import ModelFile, read_tables, reader_keywords
 from bayes_lrpe.result import Fit
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.storage.kinds import Table
-from bayes_lrpe.storage.tables import dynamics_table
+from bayes_lrpe.storage.tables import chosen_class, dynamics_table
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.progress import stage
 
@@ -84,7 +84,7 @@ def _from_options(arguments: Namespace) -> ModelFile:
     tables = _merged({}, given_tables(arguments), arguments)
     dynamics, reader = tables["dynamics"], reader_keywords(tables.get("data", {}))
     name = dynamics["name"]
-    keys = [field.name for field in fields(getattr(models, name.capitalize()))]
+    keys = [field.name for field in fields(chosen_class("--dynamics", dynamics, Dynamics.registry))]
     if other := [key for key in dynamics if key not in ("name", *keys)]:
         hint = " Choose its columns with --columns." if name == "linear" else ""
         raise DataError(f"--{other[0].replace('_', '-')} does not apply to --dynamics {name}.{hint}")

@@ -37,7 +37,7 @@ class Autocorrelation:
         return float(np.abs(self.values[1:4]).max(initial=0.0))
 
     @property
-    def fall(self) -> int:
+    def half_life(self) -> int:
         """The first lag below half of `strength`: the fastest time scale that matters."""
         below = self.values < self.strength / 2
         return int(below.argmax()) if below.any() else self.time
@@ -68,9 +68,9 @@ class Autocorrelation:
     def least_time(self) -> int:
         """A cautious `time`, so that chance alone does not get a record refused.
 
-        It is never below what the first `fall` implies, because a very short record hides its own decay.
+        It is never below what the first `half_life` implies, because a very short record hides its own decay.
         """
-        return self.slow_time or max(min(self.time, self._crossing), round((self.fall - 1) / np.log(2)))
+        return self.slow_time or max(min(self.time, self._crossing), round((self.half_life - 1) / np.log(2)))
 
     @property
     def quoted_time(self) -> int:

@@ -135,6 +135,10 @@ class Record:
         """The same runs, reduced to one row."""
         return Record(self.runs, (self.sources[row],), self.frame.select(slice(row, row + 1)))
 
+    def leading(self, n_rows: int) -> "Record":
+        """The same runs, reduced to their first rows."""
+        return Record(self.runs, self.sources[:n_rows], self.frame.select(slice(n_rows)))
+
     def pairs(self, lag: int) -> int:
         """The number of pairs of samples at `lag` that lie within one run."""
         return int(np.maximum(self.lengths - lag, 0).sum())

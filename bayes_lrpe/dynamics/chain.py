@@ -3,32 +3,29 @@
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, circulant
+from scipy.linalg import circulant
 
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Parameter
-from bayes_lrpe.equilibrium.conjugate import Conjugate
-from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
-from bayes_lrpe.equilibrium.polynomials import Monomials
-from bayes_lrpe.equilibrium.score_matching import ScoreMatching
+from bayes_lrpe.dynamics.sites import Sites
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.ring import RingModel
 from bayes_lrpe.support.arguments import store_count
-from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.arrays import Array, Values, side_by_side
 from bayes_lrpe.support.errors import DataError
 
-# Exponents of (ξ, p) in one site's density. The term in p alone is not fitted.
-_SITE = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (2, 1), (4, 0), (3, 1))
-_POTENTIAL, _FLUX, _KINETIC, _DRIFT = [1, 3, 6, 8], [4, 7, 9], 5, 2
 _SHARPNESS = 16
+"""High enough that the map onto the dominant bands bends only near their limit."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +69,9 @@ class Chain(Dynamics):
         wanted = [f"{kind}{site + 1}" for kind in ("xi", "p") for site in range(sites)]
         return [Channel(name) for name in column_names(wanted, names)]
 
-    def standardise(self, frame: Frame) -> Frame:
+    def standardise(self, record: Record) -> Frame:
         """One unit for all stretches and one for all velocities, about zero, which keeps the ring's form."""
+        frame = record.frame
         location, scale = frame.location.reshape(2, -1), frame.scale.reshape(2, -1)
         if abs(location[0].mean()) > 0.2 * scale[0].mean():
             raise DataError(
@@ -85,7 +83,18 @@ class Chain(Dynamics):
         return self.bandwidth + 1
 
     def family(self, frame: Frame, measurement: Measurement) -> "_ChainFamily":
-        return _ChainFamily(self, frame, measurement)
+        sites = len(frame.names) // 2
+        detectors = {"xi": list(range(sites)), "p": list(range(sites, 2 * sites))}
+        state = replace(State.of(frame), detectors=detectors)
+        forced = ("p1", "xi1") if measurement.noise else ("p1",)
+        observed = (*(f"p{site + 1}" for site in range(max(2, self.bandwidth))), *forced[1:])
+        equilibrium = Sites(frame, self.isothermal, self.constrained)
+        return _ChainFamily(self, frame, measurement, state, equilibrium, Defaults(observed, forced, _lags))
+
+
+def _lags(correlation_time: int, half_life: int) -> Array:
+    """Even lags, long enough for the disturbance to reach the neighbours."""
+    return max(1, round(correlation_time / 4)) * np.arange(1, 1 + min(20, 5 * correlation_time))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,109 +150,22 @@ class _Dominant(Parameter):
 
 
 class _ChainFamily(Family[Chain]):
-    @property
-    def n_recorded(self) -> int:
-        return len(self.frame.channels)
+    equilibrium: Sites
 
-    @property
-    def _sites(self) -> int:
-        return self.n_recorded // 2
-
-    @property
-    def forced(self) -> tuple[str, ...]:
-        return ("p1", "xi1") if self.measurement.noise else ("p1",)
-
-    @property
-    def observed(self) -> tuple[str, ...]:
-        return (*(f"p{site + 1}" for site in range(max(2, self.dynamics.bandwidth))), *self.forced[1:])
-
-    @property
-    def noise_groups(self) -> dict[str, list[int]]:
-        return {"xi": list(range(self._sites)), "p": list(range(self._sites, 2 * self._sites))}
-
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    def lags(self, correlation_time: int, fall: int) -> Array:
-        """Even lags, long enough for the disturbance to reach the neighbours."""
-        return max(1, round(correlation_time / 4)) * np.arange(1, 1 + min(20, 5 * correlation_time))
-
-    @cached_property
-    def _estimators(self) -> list[MaximumEntropy]:
-        radius = max(self.frame.radius([row]) for row in range(2 * self._sites))
-        free = (_DRIFT, *_FLUX) if self.dynamics.isothermal else (_DRIFT,)
-        rows = [(site, self._sites + site) for site in range(self._sites)]
-        return [MaximumEntropy(Monomials(pair, _SITE), radius, free, walled=1) for pair in rows]
-
-    def conjugate(self, row: int) -> Conjugate:
-        if row < self._sites or self.dynamics.isothermal:
-            return ScoreMatching((row,))
-        return self._estimators[row - self._sites]
-
-    def kickable(self, row: int) -> bool:
-        return row >= self._sites and super().kickable(row)  # a stretch cannot move alone on a ring
-
-    def moment_sums(self, z: Array) -> Array:
-        sums = np.array([estimator.monomials.sums(z) for estimator in self._estimators])
-        sums[:, [_DRIFT, *_FLUX] if self.dynamics.isothermal else _DRIFT] = 0.0
-        return sums.mean(axis=0) if self.dynamics.isothermal else sums.ravel()
-
-    def _by_site(self, moments: Array) -> Array:
-        return np.broadcast_to(moments.reshape(-1, len(_SITE)), (self._sites, len(_SITE)))
-
-    def covariance(self, moments: Array) -> Array:
-        sites = self._by_site(moments)
-        return np.diag(np.append(sites[:, 3] - sites[:, 1] ** 2, sites[:, _KINETIC]))
-
-    def _coefficients(self, theta: Values, moments: Array) -> Array:
-        """The coefficients of each site's density; shape (site, monomial)."""
-        covariance = self.state_covariance(theta, moments)
-        added = (self.covariance(moments) - covariance).diagonal().reshape(2, -1)
-        estimator = self._estimators[0]  # the sites differ only in the rows that they read
-        sites = zip(self._by_site(moments), added.T.round(12), strict=True)
-        coefficients = np.array(
-            [estimator.fit(estimator.terms.deconvolve(m, np.diag(a))).coefficients for m, a in sites]
-        )
-        if self.dynamics.constrained:
-            # A recorded density is the site's own, times that of the others summing to −ξ: nearly a Gaussian.
-            compliance = self._compliance(covariance)
-            others = compliance.sum() - compliance
-            coefficients[:, _POTENTIAL[0]] += self._by_site(moments)[:, 1] / others
-            coefficients[:, _POTENTIAL[1]] -= 0.5 / others
-        return coefficients
-
-    def _compliance(self, covariance: Array) -> Array:
-        """The variance c that each stretch would have in an open chain. On the ring it has c − c²/Σc."""
-        compliance = variance = covariance.diagonal()[: self._sites]
-        for _ in range(100 if self.dynamics.constrained else 0):
-            compliance = variance + compliance**2 / compliance.sum()
-        return compliance
-
-    def equilibrium(self, theta: Values, moments: Array) -> dict[str, float]:
-        units = np.prod(self.frame.scale[[0, -1]] ** np.array(_SITE), axis=1)
-        values = {}
-        for site, row in enumerate(self._coefficients(theta, moments) / units, start=1):
-            b, potential = 2 * row[_KINETIC], row[_POTENTIAL]
-            if self.dynamics.isothermal:
-                return {"1/beta": 1 / b} | {f"a{j}": a / b for j, a in enumerate(potential, start=1)}
-            values[f"1/b[{site}]"] = 1 / b
-            values |= {f"a{j}[{site}]": a for j, a in enumerate(potential, start=1)}
-            values |= {f"c{k}[{site}]": c for k, c in enumerate(row[_FLUX], start=1)}
-        return values
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         bands = list(range(self.dynamics.bandwidth + 1))
-        counts = tuple(1 if 2 * band == self._sites else 2 for band in bands[1:])
+        counts = tuple(1 if 2 * band == self.equilibrium.n_sites else 2 for band in bands[1:])
         return [_Dominant("gamma", np.full(len(bands), 1 / self.frame.dt), {"band": bands}, counts)]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
-        return [{"gamma": np.eye(self.dynamics.bandwidth + 1)[0] / correlations[self._sites].time}]
+        return [
+            {"gamma": np.eye(self.dynamics.bandwidth + 1)[0] / correlations[self.equilibrium.n_sites].time}
+        ]
 
     def _damping(self, theta: Values) -> Array:
-        row = np.zeros(self._sites)
+        row = np.zeros(self.equilibrium.n_sites)
         bands = np.arange(len(theta["gamma"]))
         row[bands] = row[-bands] = theta["gamma"]
         return circulant(row)
@@ -253,24 +175,25 @@ class _ChainFamily(Family[Chain]):
         return float(self.frame.scale[-1] * self.frame.dt / self.frame.scale[0])
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
-        compliance, temperature = self._compliance(covariance), covariance.diagonal()[self._sites :]
-        identity, root = np.eye(self._sites), np.sqrt(temperature)
+        compliance, temperature = (
+            self.equilibrium.compliance(covariance),
+            covariance.diagonal()[self.equilibrium.n_sites :],
+        )
+        identity, root = np.eye(self.equilibrium.n_sites), np.sqrt(temperature)
         stretching = self._speed * (np.roll(identity, 1, axis=1) - identity)
         force = temperature[:, None] * stretching.T / compliance
         friction = self._damping(theta) * root[:, None] / root
         closed = np.diag(compliance) - np.outer(compliance, compliance) / compliance.sum()
         damping = np.block([[0 * identity, -stretching], [force, friction]])
-        return LinearModel.stationary(damping, block_diag(closed, np.diag(temperature)))
+        return LinearModel.stationary(damping, side_by_side(closed, np.diag(temperature)))
 
-    def model(self, theta: Values, moments: Array) -> Model:
-        coefficients = self._coefficients(theta, moments)
+    def model(self, theta: Values, moments: Moments) -> Model:
+        covariance = self.state_covariance(theta, moments)
         return RingModel(
-            precision=2 * coefficients[:, _KINETIC],
-            potential=coefficients[:, _POTENTIAL],
-            flux=coefficients[:, _FLUX],
+            *self.equilibrium.coefficients(moments, covariance),
             damping=self._damping(theta),
             speed=self._speed,
-            radius=self._estimators[0].radius,
-            linearised=self.linear(theta, self.state_covariance(theta, moments)),
-            centre=self._by_site(moments)[:, 1],
+            radius=self.equilibrium.radius,
+            linearised=self.linear(theta, covariance),
+            centre=self.equilibrium.centres(moments),
         )

@@ -14,7 +14,7 @@ from bayes_lrpe.support.arrays import Array
 def relaxation_matrices(record: Record, correlations: Sequence[Autocorrelation], rows: range) -> list[Array]:
     """Two guesses of Γ in C(t) = exp(−Γt) C(0): from a short lag's propagator, and a diagonal one."""
     times = np.array([correlations[row].time for row in rows], dtype=float)
-    lag = max(1, min(correlations[row].fall for row in rows) // 2)
+    lag = max(1, min(correlations[row].half_life for row in rows) // 2)
     late, early = (lagged_covariance(record, k)[np.ix_(rows, rows)] for k in (lag, 0))
     values, vectors = np.linalg.eig(late @ np.linalg.pinv(early))
     rates = -np.log(np.where(np.abs(values) > 1e-3, values, 1e-3).astype(complex)) / lag

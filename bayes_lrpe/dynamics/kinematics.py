@@ -1,12 +1,30 @@
-"""Whether a recorded velocity is the rate of change of its position, in the same units."""
+"""Whether a record moves as inertia demands: smooth positions, and velocities that are their rates."""
 
 import numpy as np
 
+from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Record
 from bayes_lrpe.support.errors import DataError
 
 _SAMPLES = 2**16
 _TOLERANCE = 1.25
+"""Above the trapezoidal rule's error on a smooth record, and below any usual factor between units."""
+_CLEAR_DIP = 0.15
+"""An autocorrelation that falls this far below zero oscillates, however coarse the sampling."""
+
+
+def refuse_without_inertia(name: str, correlation: Autocorrelation) -> None:
+    """Raise `DataError` if a position neither oscillates nor keeps its direction from step to step."""
+    values = correlation.values
+    if len(values) < 3 or values[: correlation.time + 2].min() < -max(_CLEAR_DIP, correlation.noise):
+        return
+    persistence = (2 * values[1] - 1 - values[2]) / (2 - 2 * values[1])
+    if persistence < correlation.noise / 2:
+        raise DataError(
+            f"Column {name!r} is sampled too coarsely to show inertia: successive steps have "
+            f"correlation {persistence:.2f}. Fit Overdamped instead, or record more often. If the "
+            "detector adds noise, pass measurement=Measurement(noise=True)."
+        )
 
 
 def refuse_mismatch(record: Record, position: int, velocity: int) -> None:

@@ -1,29 +1,33 @@
 """Underdamped motion in a potential, from positions with or without velocities."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import listed_columns
-from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen, unused_name
+from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen
+from bayes_lrpe.dynamics.defaults import Defaults
+from bayes_lrpe.dynamics.equilibria import Gaussian
 from bayes_lrpe.dynamics.guessing import oscillations
-from bayes_lrpe.dynamics.kinematics import refuse_mismatch
-from bayes_lrpe.dynamics.linear import LinearFamily
+from bayes_lrpe.dynamics.kinematics import refuse_mismatch, refuse_without_inertia
+from bayes_lrpe.dynamics.linear import RelaxationFamily
 from bayes_lrpe.dynamics.measurement import Measurement
-from bayes_lrpe.dynamics.modes import ModesFamily
+from bayes_lrpe.dynamics.modes import modes_family
 from bayes_lrpe.dynamics.parameters import Entries, Parameter, damping_parameter, symmetric_parameter
-from bayes_lrpe.dynamics.potentials import Particle, ParticleFamily
-from bayes_lrpe.equilibrium.conjugate import Conjugate
-from bayes_lrpe.equilibrium.polynomials import Monomials
-from bayes_lrpe.equilibrium.score_matching import ScoreMatching
+from bayes_lrpe.dynamics.potentials import Particle
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.dynamics.velocities import Differences, PhaseSpace
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import LangevinModel
 from bayes_lrpe.support.arguments import store_count
-from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.arrays import Array, Values, side_by_side
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 
@@ -66,7 +70,7 @@ class Langevin(Particle):
         if self.velocity_variance not in ("fit", "differences"):
             raise unknown_name("velocity_variance", self.velocity_variance, ["fit", "differences"])
         differences = self.velocity_variance == "differences"
-        if differences and (self.velocity is not None or self.potential == "free"):
+        if differences and (self.velocity is not None or self.is_free):
             raise DataError("velocity_variance='differences' is for positions alone, in a potential.")
         plain = self.velocity is None and self.potential == "harmonic" and not differences
         store_count(self, "modes", 1, 12)
@@ -77,9 +81,11 @@ class Langevin(Particle):
         positions = column_names(self.position, names)
         if self.velocity is not None:
             both = column_names(positions + listed_columns(self.velocity), names)
-            return [Channel(name) for name in both[self.dimension if self.potential == "free" else 0 :]]
-        channels = [Channel(name, self.potential == "free") for name in positions]
-        return channels + [Channel(name, True) for name in positions if self.velocity_variance != "fit"]
+            return [Channel(name) for name in (both[self.dimension :] if self.is_free else both)]
+        channels = [Channel(name, self.is_free) for name in positions]
+        if self.velocity_variance == "differences":
+            channels += [Channel(name, True) for name in positions]
+        return channels
 
     def named(self, names: Sequence[str]) -> "Langevin":
         velocity = None if self.velocity is None else column_names(self.velocity, names)
@@ -87,19 +93,45 @@ class Langevin(Particle):
 
     def n_parameters(self, n_channels: int) -> int:
         n = self.dimension
-        fitted = self.velocity is None and self.velocity_variance == "fit"
-        return n * n + fitted * n * (n + 1) // 2 + 3 * (self.modes - 1)
+        if self.velocity is not None or self.velocity_variance == "differences":
+            return n * n
+        return n * n + n * (n + 1) // 2 + 3 * (self.modes - 1)
 
     def family(self, frame: Frame, measurement: Measurement) -> Family["Langevin"]:
         if self.velocity_variance == "differences" and measurement.noise:
             raise DataError("Detector noise swamps finite differences. Use velocity_variance='fit'.")
         if self.modes > 1:
-            return ModesFamily(self, frame, measurement)
+            return modes_family(self, frame, measurement)
         if self.velocity is None:
-            return _PositionsFamily(self, frame, measurement)
-        return (_FreeFlightFamily if self.potential == "free" else _PhaseSpaceFamily)(
-            self, frame, measurement
+            return self._from_positions(frame, measurement)
+        velocities = frame.names[-self.dimension :]
+        state, defaults = State.of(frame), Defaults(velocities, velocities)
+        if not self.is_free:
+            equilibrium = PhaseSpace(frame, self._positions(frame)[0])
+            return _PhaseSpaceFamily(self, frame, measurement, state, equilibrium, defaults)
+        variables = (*listed_columns(self.position), *velocities)
+        state = replace(
+            state,
+            variables=variables,
+            origin=np.append(0 * state.origin, state.origin),
+            unit=np.append(state.unit * frame.dt, state.unit),
+            readout=np.eye(len(variables))[self.dimension :],
+            predicted=variables,
         )
+        return _FreeFlightFamily(self, frame, measurement, state, Gaussian(frame), defaults)
+
+    def _from_positions(self, frame: Frame, measurement: Measurement) -> Family["Langevin"]:
+        equilibrium, defaults = self._positions(frame)
+        own = equilibrium.frame
+        hidden = ["v"] if self.dimension == 1 else [f"v_{name}" for name in own.names]
+        state = State.of(own, dict(zip(hidden, own.scale / frame.dt, strict=True)))
+        kind: type[_PositionsFamily] = _PositionsFamily
+        if self.velocity_variance == "differences":
+            kind = _DifferencesFamily
+            equilibrium = Differences(own, equilibrium, frame.select(slice(self.dimension, None)))
+        elif (self.dimension, self.potential) == (1, "harmonic"):
+            kind = _OscillatorFamily
+        return kind(self, frame, measurement, state, equilibrium, defaults)
 
 
 def _oscillator(speed: Array, damping: Array, variance: Array, covariance: Array | None) -> LinearModel:
@@ -109,213 +141,145 @@ def _oscillator(speed: Array, damping: Array, variance: Array, covariance: Array
     bath = LinearModel.stationary(damping, variance)
     return LinearModel(
         np.vstack([np.hstack([zeros, -np.diag(speed)]), np.hstack([stiffness, damping])]),
-        _side_by_side(zeros if covariance is None else covariance, variance),
-        _side_by_side(zeros, bath.noise),
+        side_by_side(zeros if covariance is None else covariance, variance),
+        side_by_side(zeros, bath.noise),
     )
 
 
-def _side_by_side(first: Array, second: Array) -> Array:
-    out = np.zeros((2 * len(first),) * 2)
-    out[: len(first), : len(first)], out[len(first) :, len(first) :] = first, second
-    return out
-
-
-class _LangevinFamily(ParticleFamily[Langevin]):
+class _LangevinFamily(Family[Langevin]):
     """The state is the positions, then the velocities."""
 
-    @property
-    def precision(self) -> str:
-        return "double"  # inertia in two wells is chaotic, and would amplify the rounding
-
-    @property
+    @cached_property
     def _speed(self) -> Array:
         """Each velocity's unit, in units of its position per sample."""
-        unit = self.units[1]
-        return unit[self.dimension :] * self.frame.dt / unit[: self.dimension]
+        positions, velocities = np.split(self.state.unit, 2)
+        return velocities * self.frame.dt / positions
 
-    @property
-    def _velocity_rows(self) -> Monomials:
-        return Monomials.up_to(tuple(range(self.dimension, 2 * self.dimension)), 2)
-
-    def moment_sums(self, z: Array) -> Array:
-        if len(self.frame.channels) == self.dimension:
-            return super().moment_sums(z)
-        return np.concatenate([super().moment_sums(z), self._velocity_rows.sums(z)])
-
-    def _measured_variance(self, moments: Array) -> Array:
-        return self._velocity_rows.covariance(moments[-len(self._velocity_rows) :])
-
+    @abstractmethod
     def _velocity_variance(self, theta: Values, covariance: Array) -> Array:
-        return covariance[self.dimension :, self.dimension :]
+        """Λ, given the covariance of the recorded rows."""
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
-        n = self.dimension
-        confinement = None if self.differenced else covariance[:n, :n]
+        n = self.dynamics.dimension
+        confinement = None if self.dynamics.is_free else covariance[:n, :n]
         variance = self._velocity_variance(theta, covariance)
         return _oscillator(self._speed, np.atleast_2d(theta["gamma"]), variance, confinement)
 
-    def model(self, theta: Values, moments: Array) -> Model:
-        linear, density = self.linearised(theta, moments), self.density(theta, moments)
-        assert linear is not None
+    def model(self, theta: Values, moments: Moments) -> Model:
+        covariance = self.state_covariance(theta, moments)
+        density = self.equilibrium.density(moments, covariance)
         if density is None:
-            return linear
-        n = self.dimension
-        return LangevinModel(density, linear.damping[n:, n:], linear.covariance[n:, n:], self._speed)
+            return self.linear(theta, covariance)
+        variance = self._velocity_variance(theta, covariance)
+        return LangevinModel(density, np.atleast_2d(theta["gamma"]), variance, self._speed)
 
 
 class _PhaseSpaceFamily(_LangevinFamily):
     """Positions and velocities are both recorded."""
 
-    @property
-    def n_recorded(self) -> int:
-        return 2 * self.dimension
+    def _velocity_variance(self, theta: Values, covariance: Array) -> Array:
+        return covariance[self.dynamics.dimension :, self.dynamics.dimension :]
 
-    @property
-    def forced(self) -> tuple[str, ...]:
-        return self.recorded[self.dimension :]
+    def check(self, record: Record, correlations: Sequence[Autocorrelation]) -> None:
+        for row in range(self.dynamics.dimension):
+            refuse_mismatch(record, row, self.dynamics.dimension + row)
+        super().check(record, correlations)
 
-    def conjugate(self, row: int) -> Conjugate:
-        return self.estimator if row < self.dimension else ScoreMatching(self._velocity_rows.rows)
-
-    def refuse_inconsistent(self, record: Record) -> None:
-        for row in range(self.dimension):
-            refuse_mismatch(record, row, self.dimension + row)
-
-    def covariance(self, moments: Array) -> Array:
-        return _side_by_side(super().covariance(moments), self._measured_variance(moments))
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
-        n, frame = self.dimension, self.frame
-        variance = self.state_covariance(reference, moments)[n:, n:]
-        return [damping_parameter(frame.scale[n:], frame.dt, list(self.forced), reference["gamma"], variance)]
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
+        velocities = self.frame.select(slice(self.dynamics.dimension, None))
+        variance = self._velocity_variance(reference, self.state_covariance(reference, moments))
+        names = list(velocities.names)
+        return [damping_parameter(velocities.scale, velocities.dt, names, reference["gamma"], variance)]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
-        rates = np.diag([1 / correlation.time for correlation in correlations[self.dimension :]])
+        rates = np.diag([1 / correlation.time for correlation in correlations[self.dynamics.dimension :]])
         return [{"gamma": factor * rates} for factor in (2.0, 0.5)]
 
 
-class _FreeFlightFamily(LinearFamily):
+class _FreeFlightFamily(RelaxationFamily):
     """A free particle whose velocities are recorded: they alone carry the damping."""
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return (*listed_columns(self.dynamics.position), *self.recorded)
-
-    @property
-    def predicted(self) -> tuple[str, ...]:
-        return self.variables
-
-    @property
-    def units(self) -> tuple[Array, Array]:
-        origin, unit = super().units
-        return np.concatenate([0 * origin, origin]), np.concatenate([unit * self.frame.dt, unit])
-
-    @property
-    def readout(self) -> Array:
-        return np.eye(2 * self.n_recorded)[self.n_recorded :]
-
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
-        return _oscillator(np.ones(self.n_recorded), np.atleast_2d(theta["gamma"]), covariance, None)
+        return _oscillator(np.ones(len(covariance)), np.atleast_2d(theta["gamma"]), covariance, None)
 
 
 class _PositionsFamily(_LangevinFamily):
-    """Only positions are recorded, so it is the position that is forced."""
-
-    @property
-    def n_recorded(self) -> int:
-        return self.dimension
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        hidden = ["v"] if self.dimension == 1 else [f"v_{name}" for name in self.recorded]
-        return (*self.recorded, *(unused_name(name, self.recorded) for name in hidden))
-
-    @property
-    def units(self) -> tuple[Array, Array]:
-        origin, unit = super().units
-        return np.concatenate([origin, 0 * origin]), np.concatenate([unit, unit / self.frame.dt])
-
-    @property
-    def _fitted(self) -> str:
-        """The name of the parameter that stands for Λ, if it is fitted."""
-        if self.dynamics.velocity_variance == "differences":
-            return ""
-        return (
-            "frequency"
-            if (self.dimension, self.dynamics.potential) == (1, "harmonic")
-            else "velocity_variance"
-        )
-
-    def refuse_unresolved(self, correlations: Sequence[Autocorrelation]) -> None:
-        super().refuse_unresolved(correlations)
-        if self.measurement.noise or self.differenced:
-            return
-        for name, correlation in zip(self.recorded, correlations, strict=False):
-            values = correlation.values
-            if len(values) < 3:
-                continue
-            swings = values[: correlation.time + 2].min() < -max(0.15, correlation.noise)
-            persistence = (2 * values[1] - 1 - values[2]) / (2 - 2 * values[1])
-            if persistence < correlation.noise / 2 and not swings:
-                raise DataError(
-                    f"Column {name!r} is sampled too coarsely to show inertia: successive steps have "
-                    f"correlation {persistence:.2f}. Fit Overdamped instead, or record more often. If the "
-                    "detector adds noise, pass measurement=Measurement(noise=True)."
-                )
-
-    def linearised(self, theta: Values, moments: Array) -> LinearModel | None:
-        return super().linearised(self._completed(theta, moments), moments)
-
-    def state_covariance(self, theta: Values, moments: Array) -> Array:
-        return super().state_covariance(self._completed(theta, moments), moments)
-
-    def _completed(self, theta: Values, moments: Array) -> Values:
-        return theta if self._fitted else theta | {"velocity_variance": self._differences(moments)}
-
-    def _differences(self, moments: Array) -> Array:
-        ratio = self.frame.scale[self.dimension :] / self.frame.scale[: self.dimension]
-        return self._measured_variance(moments) * np.outer(ratio, ratio)
+    """Only positions are recorded, so it is the position that is forced, and Λ is fitted."""
 
     def _velocity_variance(self, theta: Values, covariance: Array) -> Array:
-        if "frequency" in theta:
-            return theta["frequency"] ** 2 * covariance
         return np.atleast_2d(theta["velocity_variance"])
 
-    def equilibrium(self, theta: Values, moments: Array) -> dict[str, float]:
-        values = super().equilibrium(theta, moments)
-        if not self._fitted:
-            unit = self.units[1][self.dimension :]
-            for (i, j), value in np.ndenumerate(self._differences(moments) * np.outer(unit, unit)):
-                values[f"velocity_variance[{self.recorded[i]}, {self.recorded[j]}]"] = value
-        return values
+    def check(self, record: Record, correlations: Sequence[Autocorrelation]) -> None:
+        super().check(record, correlations)
+        if not (self.measurement.noise or self.dynamics.is_free):
+            for name, correlation in zip(self.state.recorded, correlations, strict=True):
+                refuse_without_inertia(name, correlation)
 
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
-        n, dt, names = self.dimension, self.frame.dt, list(self.recorded)
-        unit = self.units[1][n:]
-        if self._fitted == "frequency":
-            return [Entries("gamma", np.array(1 / dt)), Entries("frequency", np.array(1 / dt), high=np.pi)]
-        if not self._fitted:
-            return [damping_parameter(unit, dt, names, reference["gamma"], self._differences(moments))]
-        variance = reference[self._fitted]
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
+        names, unit = list(self.state.recorded), self.state.unit[self.dynamics.dimension :]
+        variance = reference["velocity_variance"]
         return [
-            symmetric_parameter(self._fitted, np.outer(unit, unit), names, variance, extra_power=-n),
-            damping_parameter(unit, dt, names, reference["gamma"], variance, self._fitted),
+            symmetric_parameter("velocity_variance", np.outer(unit, unit), names, variance, -len(names)),
+            damping_parameter(unit, self.frame.dt, names, reference["gamma"], variance, "velocity_variance"),
         ]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
-        correlations = correlations[: self.dimension]
+        """One that oscillates as the autocorrelation does, and one that is overdamped."""
         times = np.array([correlation.time for correlation in correlations], dtype=float)
-        if self.differenced:
-            return [{"gamma": np.diag(1 / times), "velocity_variance": self.covariance(moments)}]
-        _, decay, swing = np.vstack([oscillations(correlation, 1) for correlation in correlations]).T
-        inertial, viscous = (2 * decay, np.hypot(decay, swing)), (10 / times, np.sqrt(10) / times)
-        guesses = []
-        for gamma, frequency in (inertial, viscous):
-            variance = self.covariance(moments) * np.outer(frequency, frequency)
-            fitted = {self._fitted: frequency[0] if self._fitted == "frequency" else variance}
-            guesses.append({"gamma": np.diag(gamma)} | (fitted if self._fitted else {}))
-        return guesses
+        covariance = self.equilibrium.covariance(moments)
+        if self.dynamics.is_free:
+            return [{"gamma": np.diag(1 / times), "velocity_variance": covariance}]
+        _, decay, frequency = np.vstack([oscillations(correlation, 1) for correlation in correlations]).T
+        inertial, viscous = (2 * decay, np.hypot(decay, frequency)), (10 / times, np.sqrt(10) / times)
+        return [
+            {"gamma": np.diag(gamma)} | self._inertia(natural, covariance)
+            for gamma, natural in (inertial, viscous)
+        ]
+
+    def _inertia(self, frequency: Array, covariance: Array) -> Values:
+        """The parameters that give each position its natural `frequency`."""
+        return {"velocity_variance": covariance * np.outer(frequency, frequency)}
+
+
+class _OscillatorFamily(_PositionsFamily):
+    """One harmonic position, whose `frequency` stands for Λ."""
+
+    def _velocity_variance(self, theta: Values, covariance: Array) -> Array:
+        return theta["frequency"] ** 2 * covariance
+
+    def _inertia(self, frequency: Array, covariance: Array) -> Values:
+        return {"frequency": frequency[0]}
+
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
+        rate = np.array(1 / self.frame.dt)
+        return [Entries("gamma", rate), Entries("frequency", rate, high=np.pi)]
+
+
+class _DifferencesFamily(_PositionsFamily):
+    """Λ is measured, from finite differences, and joins `theta` wherever the moments are at hand."""
+
+    equilibrium: Differences
+
+    def _completed(self, theta: Values, moments: Moments) -> Values:
+        return theta | {"velocity_variance": self.equilibrium.velocity_variance(moments)}
+
+    def _inertia(self, frequency: Array, covariance: Array) -> Values:
+        return {}
+
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
+        names, unit = list(self.state.recorded), self.state.unit[self.dynamics.dimension :]
+        variance = self.equilibrium.velocity_variance(moments)
+        return [damping_parameter(unit, self.frame.dt, names, reference["gamma"], variance)]
+
+    def state_covariance(self, theta: Values, moments: Moments) -> Array:
+        return super().state_covariance(self._completed(theta, moments), moments)
+
+    def linearised(self, theta: Values, moments: Moments) -> LinearModel | None:
+        return super().linearised(self._completed(theta, moments), moments)
+
+    def model(self, theta: Values, moments: Moments) -> Model:
+        return super().model(self._completed(theta, moments), moments)

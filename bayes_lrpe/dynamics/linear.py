@@ -8,10 +8,14 @@ import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
-from bayes_lrpe.dynamics.base import Columns, Dynamics, Family, column_names, frozen
+from bayes_lrpe.dynamics.base import Columns, Dynamics, LinearFamily, column_names, frozen
+from bayes_lrpe.dynamics.defaults import Defaults
+from bayes_lrpe.dynamics.equilibria import Gaussian
 from bayes_lrpe.dynamics.guessing import relaxation_matrices
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Parameter, damping_parameter
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.support.arrays import Array, Values
 
@@ -44,27 +48,24 @@ class Linear(Dynamics):
     def n_parameters(self, n_channels: int) -> int:
         return n_channels**2
 
-    def family(self, frame: Frame, measurement: Measurement) -> "LinearFamily":
-        return LinearFamily(self, frame, measurement)
+    def family(self, frame: Frame, measurement: Measurement) -> "RelaxationFamily":
+        defaults = Defaults(frame.names, frame.names)
+        return RelaxationFamily(self, frame, measurement, State.of(frame), Gaussian(frame), defaults)
 
 
-class LinearFamily(Family[Any]):
+class RelaxationFamily(LinearFamily[Any]):
     """Every channel is a variable, and Γ couples them all."""
 
-    @property
-    def n_recorded(self) -> int:
-        return len(self.frame.channels)
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         covariance = self.state_covariance(reference, moments)
-        names = list(self.recorded)
+        names = list(self.state.recorded)
         return [damping_parameter(self.frame.scale, self.frame.dt, names, reference["gamma"], covariance)]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
         return [
-            {"gamma": gamma} for gamma in relaxation_matrices(record, correlations, range(self.n_recorded))
+            {"gamma": gamma} for gamma in relaxation_matrices(record, correlations, range(len(correlations)))
         ]
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:

@@ -1,56 +1,55 @@
 """Several independent harmonic oscillators that add up in one channel: `Langevin(modes=…)`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Record
-from bayes_lrpe.dynamics.base import Family
+from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.dynamics.base import LinearFamily
+from bayes_lrpe.dynamics.defaults import Defaults
+from bayes_lrpe.dynamics.equilibria import Gaussian
 from bayes_lrpe.dynamics.guessing import oscillations
+from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.support.arrays import Array, Values
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class ModesFamily(Family[Any]):
+def modes_family(dynamics: Any, frame: Frame, measurement: Measurement) -> "_ModesFamily":
+    """The family of a `Langevin` with several modes."""
+    n = dynamics.modes
+    unit = np.repeat(frame.scale[0] / np.array([1.0, frame.dt]), n)
+    state = replace(
+        State.of(frame),
+        variables=tuple(f"{kind}_mode{k}" for kind in "xv" for k in range(n)),
+        origin=0 * unit,
+        unit=unit,
+        readout=np.repeat([[1.0, 0.0]], n, axis=1),
+    )
+    # The spectrum picks the resonances, and a restart could trade one for the background.
+    defaults = Defaults(frame.names, frame.names, partial(_lags, 40 * n), restarts=False)
+    return _ModesFamily(dynamics, frame, measurement, state, Gaussian(frame), defaults)
+
+
+def _lags(count: int, correlation_time: int, half_life: int) -> Array:
+    """Many lags, spread widely so that the sharp resonances count, and unevenly enough not to alias."""
+    ranks = np.arange(count)
+    places = ((ranks + ranks**2 * _GOLDEN % 1) / count) ** 1.5
+    return np.unique(1 + (max(2 * correlation_time, count // 8) * places).astype(np.int64))
+
+
+class _ModesFamily(LinearFamily[Any]):
     """Each mode has a `gamma` and a `frequency`; `variance_ratio` is its variance over that of mode 0."""
 
-    @property
-    def n_recorded(self) -> int:
-        return 1
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(f"{kind}_mode{k}" for kind in "xv" for k in range(self.dynamics.modes))
-
-    @property
-    def units(self) -> tuple[Array, Array]:
-        unit = np.repeat(self.frame.scale[0] / np.array([1.0, self.frame.dt]), self.dynamics.modes)
-        return 0 * unit, unit
-
-    @property
-    def readout(self) -> Array:
-        return np.repeat([[1.0, 0.0]], self.dynamics.modes, axis=1)
-
-    @property
-    def trusts_guesses(self) -> bool:
-        return True  # the spectrum has picked the resonances; a restart could trade one for the background
-
-    def kickable(self, row: int) -> bool:
-        return False
-
-    def lags(self, correlation_time: int, fall: int) -> Array:
-        """Many lags, spread widely so that the sharp resonances count, and unevenly enough not to alias."""
-        count = 40 * self.dynamics.modes
-        ranks = np.arange(count)
-        places = ((ranks + ranks**2 * _GOLDEN % 1) / count) ** 1.5
-        return np.unique(1 + (max(2 * correlation_time, count // 8) * places).astype(np.int64))
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         modes = list(range(self.dynamics.modes))
         rate = np.full(len(modes), 1 / self.frame.dt)
         frequency = np.sort(reference["frequency"])
@@ -64,11 +63,11 @@ class ModesFamily(Family[Any]):
         ]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
         found = oscillations(correlations[0], self.dynamics.modes)
-        weight, decay, swing = found[np.argsort(np.hypot(found[:, 1], found[:, 2]))].T
-        frequency = np.minimum(np.hypot(decay, swing), 3.1) * (1 + 1e-6 * np.arange(len(decay)))
+        weight, decay, damped = found[np.argsort(np.hypot(found[:, 1], found[:, 2]))].T
+        frequency = np.minimum(np.hypot(decay, damped), 3.1) * (1 + 1e-6 * np.arange(len(decay)))
         return [{"gamma": 2 * decay, "frequency": frequency, "variance_ratio": weight[1:] / weight[0]}]
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:

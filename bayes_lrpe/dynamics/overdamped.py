@@ -7,10 +7,12 @@ import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
-from bayes_lrpe.dynamics.base import Columns, column_names
+from bayes_lrpe.dynamics.base import Columns, Family, column_names
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Parameter, symmetric_parameter
-from bayes_lrpe.dynamics.potentials import Particle, ParticleFamily
+from bayes_lrpe.dynamics.potentials import Particle
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import OverdampedModel
@@ -39,7 +41,7 @@ class Overdamped(Particle):
     order: int = 5
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
-        return [Channel(name, self.potential == "free") for name in column_names(self.position, names)]
+        return [Channel(name, self.is_free) for name in column_names(self.position, names)]
 
     def named(self, names: Sequence[str]) -> "Overdamped":
         return replace(self, position=column_names(self.position, names))
@@ -48,39 +50,49 @@ class Overdamped(Particle):
         return n_channels * (n_channels + 1) // 2
 
     def family(self, frame: Frame, measurement: Measurement) -> "_OverdampedFamily":
-        return _OverdampedFamily(self, frame, measurement)
+        equilibrium, defaults = self._positions(frame)
+        if self.is_free:
+            defaults = replace(defaults, lags=_first_lags)
+        kind = _FreeFamily if self.is_free else _OverdampedFamily
+        return kind(self, frame, measurement, State.of(frame), equilibrium, defaults)
 
 
-class _OverdampedFamily(ParticleFamily[Overdamped]):
-    @property
-    def n_recorded(self) -> int:
-        return self.dimension
+def _first_lags(correlation_time: int, half_life: int) -> Array:
+    """Free increments are independent. An instrument links neighbours, and three more lags test the rest."""
+    return np.arange(1, 5)
 
-    def lags(self, correlation_time: int, fall: int) -> Array:
-        return np.arange(1, 5) if self.differenced else super().lags(correlation_time, fall)
 
-    def refuse_unresolved(self, correlations: Sequence[Autocorrelation]) -> None:
-        if not self.differenced:  # free diffusion looks the same at any sampling step
-            super().refuse_unresolved(correlations)
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+class _OverdampedFamily(Family[Overdamped]):
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         unit = np.outer(self.frame.scale, self.frame.scale) / self.frame.dt
-        return [symmetric_parameter("diffusion", unit, list(self.recorded), reference["diffusion"])]
+        return [symmetric_parameter("diffusion", unit, list(self.state.recorded), reference["diffusion"])]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
-        rates = np.sqrt([0.5 if self.differenced else 1 / correlation.time for correlation in correlations])
-        return [{"diffusion": self.covariance(moments) * np.outer(rates, rates)}]
+        rates = np.sqrt([1 / correlation.time for correlation in correlations])
+        return [{"diffusion": self.equilibrium.covariance(moments) * np.outer(rates, rates)}]
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
         diffusion = np.atleast_2d(theta["diffusion"])
-        if self.differenced:
-            return LinearModel(np.zeros_like(diffusion), np.zeros_like(diffusion), 2 * diffusion)
         return LinearModel(diffusion @ np.linalg.inv(covariance), covariance, 2 * diffusion)
 
-    def model(self, theta: Values, moments: Array) -> Model:
-        density = self.density(theta, moments)
+    def model(self, theta: Values, moments: Moments) -> Model:
+        covariance = self.state_covariance(theta, moments)
+        density = self.equilibrium.density(moments, covariance)
         if density is None:
-            return super().model(theta, moments)
+            return self.linear(theta, covariance)
         return OverdampedModel(density, np.atleast_2d(theta["diffusion"]))
+
+
+class _FreeFamily(_OverdampedFamily):
+    def check(self, record: Record, correlations: Sequence[Autocorrelation]) -> None:
+        """Free diffusion looks the same at any sampling step."""
+
+    def guesses(
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
+    ) -> list[Values]:
+        return [{"diffusion": self.equilibrium.covariance(moments) / 2}]
+
+    def linear(self, theta: Values, covariance: Array) -> LinearModel:
+        return LinearModel(0 * covariance, 0 * covariance, 2 * np.atleast_2d(theta["diffusion"]))

@@ -179,7 +179,7 @@ class Damping(PositiveDefinite):
     `covariance` is C, or the name of the earlier parameter that holds it. The coordinates of A come last.
     """
 
-    covariance: Array | str = ""
+    covariance: Array | str = field(kw_only=True)
 
     @cached_property
     def _rotations(self) -> Array:
@@ -235,7 +235,7 @@ def symmetric_parameter(
 
 
 def damping_parameter(
-    scale: Array, dt: float, names: list[str], reference: Array, covariance: Array, fitted: str = ""
+    scale: Array, dt: float, names: list[str], reference: Array, covariance: Array, fitted: str | None = None
 ) -> Parameter:
     """`gamma` for variables of standard deviation `scale`, valid for `covariance` or for `fitted`."""
     if len(names) == 1:

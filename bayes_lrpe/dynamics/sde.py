@@ -10,9 +10,13 @@ from scipy.stats import qmc
 
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
-from bayes_lrpe.dynamics.base import Dynamics, Family, column_names, spread_lags
+from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.defaults import Defaults, spread_lags
+from bayes_lrpe.dynamics.equilibria import Unknown
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
+from bayes_lrpe.dynamics.state import State
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.simulation.custom import CustomModel, Equations
 from bayes_lrpe.simulation.model import Model
@@ -112,7 +116,27 @@ class SDE(Dynamics):
         return len(self.parameters)
 
     def family(self, frame: Frame, measurement: Measurement) -> "_CustomFamily":
-        return _CustomFamily(self, frame, measurement)
+        assert isinstance(self.hidden, Mapping)
+        readout = np.eye(len(self.variables))[[name not in self.hidden for name in self.variables]]
+        starts = np.array([self.hidden.get(name, 0.0) for name in self.variables])
+        # A hidden variable's size is unknown. It may be a rate of change, so allow for one per sample.
+        hidden_unit = max(frame.scale.max() * max(1.0, 1 / frame.dt), 1.0)
+        state = replace(
+            State.of(frame),
+            variables=tuple(self.variables),
+            origin=starts + frame.location @ readout,
+            unit=np.where(readout.any(axis=0), frame.scale @ readout, hidden_unit),
+            readout=readout,
+        )
+        exponents = Monomials.up_to(tuple(range(len(readout))), 4).exponents[1:]
+        static = tuple(e for e in exponents if sum(e) <= 2 or sum(e) == max(e))
+        defaults = Defaults(frame.names, frame.names, _lags, static)
+        return _CustomFamily(self, frame, measurement, state, Unknown(frame), defaults)
+
+
+def _lags(correlation_time: int, half_life: int) -> Array:
+    """No more than about two oscillations: a limit cycle keeps its phase far longer, at great cost."""
+    return spread_lags(min(2 * correlation_time, 12 * half_life), half_life, 10)
 
 
 def _checked_range(name: str, pair: Any) -> tuple[float, float]:
@@ -128,65 +152,14 @@ def _checked_range(name: str, pair: Any) -> tuple[float, float]:
 
 
 class _CustomFamily(Family[SDE]):
-    @property
-    def n_recorded(self) -> int:
-        return len(self.frame.channels)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(self.dynamics.variables)
-
-    @property
-    def readout(self) -> Array:
-        return np.eye(len(self.variables))[[name not in self.dynamics.hidden for name in self.variables]]
-
-    @property
-    def units(self) -> tuple[Array, Array]:
-        hidden = self.dynamics.hidden
-        assert isinstance(hidden, Mapping)
-        starts = np.array([hidden.get(name, 0.0) for name in self.variables])
-        unit = self.frame.scale @ self.readout
-        # A hidden variable's size is unknown. It may be a rate of change, so allow for one per sample.
-        fallback = max(self.frame.scale.max() * max(1.0, 1 / self.frame.dt), 1.0)
-        return starts + self.frame.location @ self.readout, np.where(unit > 0, unit, fallback)
-
-    @property
-    def static_exponents(self) -> list[tuple[int, ...]]:
-        exponents = Monomials.up_to(tuple(range(self.n_recorded)), 4).exponents[1:]
-        return [e for e in exponents if sum(e) <= 2 or sum(e) == max(e)]
-
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    @property
-    def has_own_conjugate(self) -> bool:
-        return False
-
-    def lags(self, correlation_time: int, fall: int) -> Array:
-        """No more than about two swings: a limit cycle keeps its phase far longer, at great cost."""
-        return spread_lags(min(2 * correlation_time, 12 * fall), fall, 10)
-
-    def kickable(self, row: int) -> bool:
-        return False
-
-    def moment_sums(self, z: Array) -> Array:
-        return np.array([float(z.shape[1])])  # the functions fix the equilibrium, not the data
-
-    def covariance(self, moments: Array) -> Array:
-        return np.eye(self.n_recorded)
-
-    def equilibrium(self, theta: Values, moments: Array) -> dict[str, float]:
-        return {}
-
-    def parameters(self, reference: Values, moments: Array) -> list[Parameter]:
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         return [
             Entries(name, np.array(1.0), {}, low, high, 0.0 if low > 0 else (high - low) / 20)
             for name, (low, high) in self.dynamics.parameters.items()
         ]
 
     def guesses(
-        self, record: Record, correlations: Sequence[Autocorrelation], moments: Array
+        self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
         """Sobol points over the ranges, evenly in the logarithm where a range is positive."""
         ranges = self.dynamics.parameters
@@ -197,19 +170,17 @@ class _CustomFamily(Family[SDE]):
         ]
         return [dict(zip(ranges, row, strict=True)) for row in np.transpose(columns)]
 
-    def linear(self, theta: Values, covariance: Array) -> None:
-        return None
-
-    def model(self, theta: Values, moments: Array) -> Model:
+    def model(self, theta: Values, moments: Moments) -> Model:
         frame, dynamics = self.frame, self.dynamics
         low, high = ((end - frame.location) / frame.scale for end in (frame.low, frame.high))
-        normals = np.random.default_rng(0).standard_normal((256, self.n_recorded))
+        normals = np.random.default_rng(0).standard_normal((256, len(low)))
         settling = dynamics.settling_time
         return CustomModel(
             dynamics.equations,
             np.array([theta[name] for name in dynamics.parameters], dtype=float),
-            *self.units,
+            self.state.origin,
+            self.state.unit,
             frame.dt,
-            (np.clip(normals, 0.9 * low, 0.9 * high) @ self.readout).T,
+            (np.clip(normals, 0.9 * low, 0.9 * high) @ self.state.readout).T,
             6.0 * frame.memory if settling is None else settling / frame.dt,
         )

@@ -122,7 +122,7 @@ class Space:
         spread = np.concatenate([parameter.spread(u[part]) for parameter, part in self])
         return np.minimum(spread, self.limits[1] - self.limits[0])
 
-    def trespass(self, u: Array) -> Array:
+    def excess(self, u: Array) -> Array:
         """How far each walled entry lies outside its bounds, in standardised units; shape (..., entry)."""
         parts = [np.zeros((*u.shape[:-1], 0))]
         for parameter in self.parameters:

@@ -2,41 +2,41 @@
 
 from abc import ABC, abstractmethod
 
-from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.equilibrium.features import Features
 from bayes_lrpe.support.arrays import Array
 
 
 class Score(ABC):
-    """A fitted −∂ log ρ, as weights on features, so that the jackknife can refit it without the data."""
+    """A fitted −∂ log ρ = Σ_k w_k b_k(z), so that the jackknife can refit the weights without the data."""
 
     @abstractmethod
-    def features(self, z: Array) -> Array:
-        """Features on a record of shape (row, time); shape (feature, time)."""
+    def basis(self, z: Array) -> Array:
+        """The functions b on a record of shape (row, time); shape (function, time)."""
 
     @abstractmethod
-    def weights(self, variable: int, moments: Array) -> Array:
-        """Weights for one variable, refitted to each row of nearby `moments`; shape (fit, feature)."""
+    def weights(self, variable: int, means: Array) -> Array:
+        """w for one variable, refitted to each of nearby `means` (fit, feature); shape (fit, function)."""
 
 
 class NonlinearScore(Score):
-    """A score whose features themselves move with the moments. The jackknife linearises them."""
+    """A score whose basis itself moves with the means. The jackknife linearises it."""
 
     @abstractmethod
     def sensitivity(self, variable: int, z: Array) -> Array:
-        """Derivative of the score along each of `changes`' columns; shape (direction, time)."""
+        """The derivative of the score along each of `changes`' columns; shape (direction, time)."""
 
     @abstractmethod
-    def changes(self, moments: Array) -> Array:
-        """How far each row of nearby `moments` moves in each direction; shape (fit, direction)."""
+    def changes(self, means: Array) -> Array:
+        """How far each of nearby `means` (fit, feature) moves in each direction; shape (fit, direction)."""
 
 
 class Conjugate(ABC):
-    """A way to estimate the score from monomial moments. Equal values share their work."""
+    """A way to estimate the score from the means of some features. Equal values share their work."""
 
     @property
     @abstractmethod
-    def monomials(self) -> Monomials:
-        """The monomials whose moments determine the score."""
+    def features(self) -> Features:
+        """The features whose means determine the score."""
 
     @property
     def normalised(self) -> bool:
@@ -44,5 +44,5 @@ class Conjugate(ABC):
         return True
 
     @abstractmethod
-    def fit(self, moments: Array) -> Score:
-        """Fit the score to the means of `monomials`."""
+    def fit(self, means: Array) -> Score:
+        """Fit the score to the means of `features`; shape (feature,)."""

@@ -1,8 +1,4 @@
-"""Monomials of standardised columns: their sample moments and their algebra.
-
-Every equilibrium estimate is a function of monomial moments. Moments add over chunks and blocks, so one
-streamed pass serves both the estimate and its jackknife.
-"""
+"""Monomials of standardised columns: their sample moments and their algebra."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -10,14 +6,17 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from bayes_lrpe.equilibrium.features import Features
 from bayes_lrpe.support.arrays import Array
-from bayes_lrpe.support.compiling import jit
+from bayes_lrpe.support.compiling import inlined, jit
+from bayes_lrpe.support.lanes import filled, load, store
 
 _TILE = 128
+"""Samples whose monomials fit in the fastest cache at once."""
 
 
 @dataclass(frozen=True)
-class Monomials:
+class Monomials(Features):
     """Monomials in some rows of a standardised record.
 
     Parameters
@@ -73,15 +72,12 @@ class Monomials:
         return matrices
 
     def at(self, points: Array) -> Array:
-        """Values at points of shape (variable, n); shape (monomial, n)."""
         return _values(np.ascontiguousarray(points, dtype=np.float64), self.recipe)
 
-    def values(self, z: Array) -> Array:
-        """Values on a record of shape (row, time); shape (monomial, time)."""
-        return self.at(z[list(self.rows)])
+    def gradient(self, points: Array) -> Array:
+        return np.array(self.exponents).T[:, :, None] * self.at(points)[self.lowered]
 
     def sums(self, z: Array) -> Array:
-        """Sums over a record of shape (row, time), without holding every value; shape (monomial,)."""
         return _sums(np.ascontiguousarray(z[list(self.rows)], dtype=np.float64), self.recipe)
 
     def covariance(self, moments: Array) -> Array:
@@ -107,6 +103,22 @@ class Monomials:
         for i, (parent, v) in enumerate(self.recipe[1:], start=1):
             table[i] = shift[v] * table[parent] + matrix[v] @ (present * table[parent][self.lowered])
         return table
+
+
+def monomial_label(names: tuple[str, ...], exponent: tuple[int, ...]) -> str:
+    """Write a monomial, such as `x^2 y`."""
+    factors = zip(names, exponent, strict=False)
+    return " ".join(name if power == 1 else f"{name}^{power}" for name, power in factors if power)
+
+
+@inlined
+def store_monomials(recipe: Array, size: int, work: Array, first: int) -> None:
+    """Complete the monomials in the rows of `work` from `first`, where the `size` variables already stand."""
+    store(work, first, filled(load(work, first + 1), 1.0))
+    for term in range(size + 1, len(recipe)):
+        store(
+            work, first + term, load(work, first + recipe[term, 0]) * load(work, first + 1 + recipe[term, 1])
+        )
 
 
 @jit()

@@ -10,6 +10,7 @@ from bayes_lrpe.equilibrium.polynomials import Monomials
 from bayes_lrpe.support.arrays import Array
 
 MAX_FEATURES = 500
+"""Beyond this the products of the basis, whose means are needed, take minutes to sum."""
 _FOLDS = 5
 _MAX_ORDER = 7
 
@@ -26,27 +27,27 @@ class ScoreMatching(Conjugate, Score):
     order: int = 1
 
     @property
-    def monomials(self) -> Monomials:
+    def features(self) -> Monomials:
         return Monomials.up_to(self.rows, 2 * self.order)
 
     @property
-    def _basis(self) -> Monomials:
+    def _terms(self) -> Monomials:
         return Monomials.up_to(self.rows, self.order)
 
     @cached_property
     def _products(self) -> Array:
-        exponents = np.array(self._basis.exponents)
-        index = self.monomials.index
+        exponents = np.array(self._terms.exponents)
+        index = self.features.index
         return np.array([[index[tuple(e)] for e in (a + exponents).tolist()] for a in exponents])
 
-    def fit(self, moments: Array) -> Score:
+    def fit(self, means: Array) -> Score:
         return self
 
-    def features(self, z: Array) -> Array:
-        return self._basis.values(z)
+    def basis(self, z: Array) -> Array:
+        return self._terms.values(z)
 
-    def weights(self, variable: int, moments: Array) -> Array:
-        return np.array([np.linalg.solve(*self._equations(variable, row)) for row in moments])
+    def weights(self, variable: int, means: Array) -> Array:
+        return np.array([np.linalg.solve(*self._equations(variable, row)) for row in means])
 
     def loss(self, variable: int, training: Array, held_out: Array) -> float:
         """Half the mean squared error of the score on held-out moments, up to a constant."""
@@ -54,8 +55,8 @@ class ScoreMatching(Conjugate, Score):
         gram, slope = self._equations(variable, held_out)
         return float(0.5 * weights @ gram @ weights - weights @ slope)
 
-    def _equations(self, variable: int, moments: Array) -> tuple[Array, Array]:
-        return moments[self._products], self._basis.derivatives[variable] @ moments[: len(self._basis)]
+    def _equations(self, variable: int, means: Array) -> tuple[Array, Array]:
+        return means[self._products], self._terms.derivatives[variable] @ means[: len(self._terms)]
 
 
 def choose_order(z: Array, rows: tuple[int, ...], forced: list[int]) -> int:
@@ -64,7 +65,7 @@ def choose_order(z: Array, rows: tuple[int, ...], forced: list[int]) -> int:
     The answer is the lowest order whose held-out loss is within one standard error of the best.
     """
     orders = [n for n in range(1, _MAX_ORDER + 1) if len(Monomials.up_to(rows, n)) <= MAX_FEATURES]
-    monomials = ScoreMatching(rows, orders[-1]).monomials
+    monomials = ScoreMatching(rows, orders[-1]).features
     folds = np.array([monomials.sums(part) for part in np.array_split(z, _FOLDS, axis=1)])
     rest = folds.sum(axis=0) - folds
     losses = np.full((len(orders), _FOLDS), np.inf)

@@ -10,10 +10,11 @@ from scipy.special import ndtr
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.pipeline import run_stages
-from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import entry_draws, sandwich_errors
 from bayes_lrpe.response.modelled import ModelResponse, Point
+from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.arguments import checked_count
 from bayes_lrpe.support.arrays import Array
@@ -55,22 +56,26 @@ def coverage_table(labels: list[str], truth: Array, outcomes: Array) -> pd.DataF
     return pd.DataFrame(columns, pd.MultiIndex.from_product([labels, METHODS], names=["parameter", "method"]))
 
 
-def simulate_record(response: ModelResponse, point: Point, run_lengths: Array) -> Trajectory:
+def simulate_record(modelled: ModelResponse, point: Point, run_lengths: Array) -> Trajectory:
     """A record of the model, in the data's units, with runs of the given lengths.
 
     A replica supplies several runs if there are more runs than replicas, as if they were parted by gaps.
     """
-    family = response.family
+    family = modelled.family
     groups = [run_lengths[k::LANES] for k in range(min(LANES, len(run_lengths)))]
-    with response.simulating(point) as model:
-        ensemble = response.ensemble(model, LANES, 1, 6)
-        replicas = response.record(ensemble, point.theta, max(int(g.sum()) for g in groups), 1, len(groups))
-    frame = family.frame.select(slice(family.n_recorded))
+    with modelled.simulating(point) as model:
+        ensemble = modelled.ensemble(model, LANES, 1, Stream.WHOLE_RECORDS)
+        replicas = family.instrument.record(
+            ensemble, point.theta, max(int(g.sum()) for g in groups), 1, len(groups)
+        )
+    frame = family.frame.select(slice(len(family.state.recorded)))
     runs = []
     for replica, lengths in zip(replicas, groups, strict=True):
-        drift = np.arange(len(replica))[:, None] if family.differenced else 1
+        drift = np.arange(len(replica))[:, None] if frame.channels[0].differenced else 1
         runs += np.split(replica * frame.scale + drift * frame.location, np.cumsum(lengths))[:-1]
-    unread = [name for name in family.variables if name in family.predicted and name not in frame.names]
+    unread = [
+        name for name in family.state.variables if name in family.state.predicted and name not in frame.names
+    ]
     runs = [np.pad(run, ((0, 0), (0, len(unread)))) for run in runs] if unread else runs
     return Trajectory(runs, frame.dt, (*frame.names, *unread))
 
@@ -87,11 +92,13 @@ def calibrate(
     else:
         choices = replace(choices, conjugate_columns=measured.choices.conjugate_columns)
     common = replace(specification, dynamics=family.dynamics, choices=choices)
-    response = replace(training.response, step=training.response.step and training.response.step / 2)
+    modelled = training.modelled
+    if modelled.step is not None:
+        modelled = replace(modelled, step=modelled.step / 2)
     point, truth = point_at(measured, training.space, training.best.u), training.space.flat(training.best.u)
     seeds = np.random.default_rng(seed).integers(2**31, size=(n_records, 2)).tolist()
     tasks = [
-        (replace(common, random_seed=a), replace(response, seed=b), point, measured.run_lengths, truth)
+        (replace(common, random_seed=a), replace(modelled, seed=b), point, measured.run_lengths, truth)
         for a, b in seeds
     ]
     with ThreadPoolExecutor(
@@ -102,8 +109,8 @@ def calibrate(
 
 
 def _refit(task: tuple[Specification, ModelResponse, Point, Array, Array]) -> Array:
-    specification, response, point, run_lengths, truth = task
-    data = simulate_record(response, point, run_lengths)
+    specification, modelled, point, run_lengths, truth = task
+    data = simulate_record(modelled, point, run_lengths)
     try:
         posterior, draws = run_stages(data, specification, Runner())
     except DataError:

@@ -5,12 +5,12 @@ import pandas as pd
 
 from bayes_lrpe.data.patterns import CHANCE_LIMIT
 from bayes_lrpe.inference.compat import convergence
+from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
 from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
-from bayes_lrpe.inference.training import RIVAL_LIMIT, relative_error
 from bayes_lrpe.response.quality import OUTLIER_LIMIT, record_advice
 from bayes_lrpe.support.arrays import Array
 
@@ -86,7 +86,7 @@ def _record(posterior: Posterior) -> list[_Row]:
 
 def _numerics(posterior: Posterior) -> list[_Row]:
     training, likelihood = posterior.training, posterior.likelihood
-    gain, noise = likelihood.gain(training), training.data.residual
+    gain, noise = likelihood.gain(training), training.data.covariance
     size, n_parameters = training.best.jacobian.shape
     inverted = n_parameters if likelihood.has_discrepancy else size
     return [
@@ -94,7 +94,7 @@ def _numerics(posterior: Posterior) -> list[_Row]:
             "surrogate_error",
             relative_error(gain, training.surrogate_covariance, noise),
             "≤",
-            0.5,
+            ERROR_LIMIT,
             "The surrogate's held-out error, in standard errors of the data, widens the intervals. Raise "
             "surrogate_order or effort, or narrow the bounds.",
         ),
@@ -102,7 +102,7 @@ def _numerics(posterior: Posterior) -> list[_Row]:
             "simulation_error",
             relative_error(gain, training.simulation, noise),
             "≤",
-            0.5,
+            ERROR_LIMIT,
             "Simulation noise, in standard errors of the data, widens the intervals. Raise effort.",
         ),
         (
@@ -159,11 +159,12 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
         ),
         (
             "second_minimum",
-            training.rival[0],
+            training.second_minimum.margin,
             "≥",
-            RIVAL_LIMIT,
+            CLEAR_MARGIN,
             "A second minimum fits about as well, and the posterior shows only one of the two. The other "
-            f"is at {training.rival[1]}. Fit more statistics (entries='all'), or choose one with bounds.",
+            f"is at {training.second_minimum.place}. Fit more statistics "
+            "(entries='all'), or choose one with bounds.",
         ),
     ]
 

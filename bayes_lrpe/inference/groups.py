@@ -38,7 +38,7 @@ def arviz_groups(posterior: Posterior, draws: Draws, rng: np.random.Generator) -
     constants = {
         "lag": measured.statistics.times,
         "unit": measured.units,
-        "standard_error": np.sqrt(training.data.residual.diagonal()),
+        "standard_error": np.sqrt(training.data.covariance.diagonal()),
         "least_squares_response": measured.values - training.best.residual,
     }
     sampled = parameters(draws.position, draws.tau)

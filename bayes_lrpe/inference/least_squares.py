@@ -12,6 +12,7 @@ from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 
 _PENALTY = 1e3
+"""The residual per unit beyond a wall: steep beside statistics of order one, yet well conditioned."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +63,8 @@ def minimise(
     space: Space,
     region: Box,
     start: Array,
-    tolerance: float = 1e-10,
-    max_steps: int = 100,
+    tolerance: float = 1e-8,
+    most_steps: int = 40,
 ) -> Minimum:
     """Minimise |measured − model(u)|² within `region` and the space's walls, from one start."""
     unit = np.minimum(space.spread(start), region.high - region.low)
@@ -72,35 +73,26 @@ def minimise(
         return np.clip(start + (x - 1) * unit, region.low, region.high)
 
     def residuals(x: Array) -> Array:
-        return np.append(model(at(x)) - measured, _PENALTY * space.trespass(at(x)))
+        return np.append(model(at(x)) - measured, _PENALTY * space.excess(at(x)))
 
     def slopes(x: Array) -> Array:
         rows = [jacobian(at(x))]
         if space.walls:
-            rows.append(_PENALTY * finite_differences(space.trespass, space, at(x), 1e-9))
+            rows.append(_PENALTY * finite_differences(space.excess, space, at(x), 1e-9))
         return np.vstack(rows) * unit
 
     limits = (1 + (region.low - start) / unit, 1 + (region.high - start) / unit)
     inside = np.clip(1.0, limits[0] + 1e-3, limits[1] - 1e-3)
     with np.errstate(all="ignore"):
         found = optimize.least_squares(
-            residuals, inside, slopes, limits, ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=max_steps
+            residuals, inside, slopes, limits, ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=most_steps
         )
     return Minimum(at(found.x), -found.fun[: len(measured)], found.jac[: len(measured)] / unit)
 
 
-def minimise_surrogate(measured: Array, surrogate: Surrogate, space: Space, start: Array) -> list[Minimum]:
-    """The minima that are reached from `start` and from points spread over the box, the best first."""
-    box = surrogate.box
-    others = box.coordinates(np.random.default_rng(0).uniform(-0.8, 0.8, (2, space.size)))
-    starts = [np.clip(start, box.low, box.high), *others]
-    minima = [minimise(measured, surrogate, surrogate.jacobian, space, box, u, 1e-8, 40) for u in starts]
-    return ranked(minima, space)
-
-
 def ranked(minima: list[Minimum], space: Space) -> list[Minimum]:
     """Sorted by cost, walls included."""
-    return sorted(minima, key=lambda m: m.cost + float(np.sum((_PENALTY * space.trespass(m.u)) ** 2)))
+    return sorted(minima, key=lambda m: m.cost + float(np.sum((_PENALTY * space.excess(m.u)) ** 2)))
 
 
 def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covariance: Array) -> Array:
@@ -128,7 +120,7 @@ def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covarian
     )
 
 
-def rival_margin(
+def second_minimum(
     best: Minimum, others: list[Minimum], space: Space, covariance: Array
 ) -> tuple[float, Array]:
     """How much worse the closest distinct minimum fits, in standard errors of the gap, and where it is.

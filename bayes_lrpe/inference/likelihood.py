@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special, stats
 
+from bayes_lrpe.inference.estimate import Training
 from bayes_lrpe.inference.least_squares import pseudo_inverse, standard_errors
-from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.discrepancy import Discrepancy
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.support.arrays import Array, square_root

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayes_lrpe.inference.compat import library, quiet
+from bayes_lrpe.inference.estimate import Training
 from bayes_lrpe.inference.likelihood import TAU_SCALE, TAUS, Likelihood, draw_normal
 from bayes_lrpe.inference.priors import LARGEST_TAU, draw_tau, support, supported_box
-from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.support.arrays import Array, Values
 from bayes_lrpe.support.errors import DataError, unknown_name

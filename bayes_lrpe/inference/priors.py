@@ -112,7 +112,7 @@ def log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arra
                 total += factor
         for name, density in densities.items():
             total += density(space.physical(u)[name]).sum(axis=1)
-        return np.where(space.trespass(u).any(axis=1), -np.inf, total)
+        return np.where(space.excess(u).any(axis=1), -np.inf, total)
 
     return evaluate
 

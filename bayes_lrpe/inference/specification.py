@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_lrpe.dynamics import Dynamics, Measurement
 from bayes_lrpe.inference.likelihood import MODEL_ERRORS
+from bayes_lrpe.inference.problem import Numerics
 from bayes_lrpe.inference.sampling import checked_options
-from bayes_lrpe.inference.training import Numerics
 from bayes_lrpe.response.statistics import Choices
 from bayes_lrpe.support.arguments import checked_count
 from bayes_lrpe.support.errors import DataError, unknown_name

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_lrpe.inference.compat import convergence
+from bayes_lrpe.inference.estimate import Training
 from bayes_lrpe.inference.likelihood import small_sample_factor
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
-from bayes_lrpe.inference.training import Training
 from bayes_lrpe.support.arrays import Array, square_root
 from bayes_lrpe.support.errors import DataError
 

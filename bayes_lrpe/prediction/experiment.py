@@ -1,7 +1,7 @@
 """The full, nonlinear response of members of a family to a force: ΔE[A](t) from equilibrium."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,19 +14,24 @@ from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.modelled import ModelResponse, Point
 from bayes_lrpe.simulation.ensemble import Ensemble
+from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Schedule
+from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
+
+_LINEAR_STEP = 0.1
+"""In units of the fastest time. Holding a force over such a step errs by under a part in a thousand."""
 
 
 def readouts(family: Family[Any]) -> dict[str, tuple[float, Array]]:
     """Each variable and recorded column in the data's units, as an origin and weights on the state."""
-    frame, (origin, unit) = family.frame, family.units
+    frame, origin, unit = family.frame, family.state.origin, family.state.unit
     columns = {
-        name: (frame.location[i], frame.scale[i] * family.readout[i])
-        for i, name in enumerate(family.recorded)
+        name: (frame.location[i], frame.scale[i] * family.state.readout[i])
+        for i, name in enumerate(family.state.recorded)
     }
-    return columns | {name: (origin[i], np.diag(unit)[i]) for i, name in enumerate(family.variables)}
+    return columns | {name: (origin[i], np.diag(unit)[i]) for i, name in enumerate(family.state.variables)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,58 +40,56 @@ class Experiment:
 
     Attributes
     ----------
-    response
-        How the model is run.
+    modelled, is_solved
+        How the model is run, and whether the mean has a closed form instead.
     pushes
         For each force: the variable, the shape c or None, and δf at each step in standardised units.
     """
 
-    response: ModelResponse
+    modelled: ModelResponse
+    is_solved: bool
     timeline: Timeline
     pushes: tuple[tuple[int, Expression | None, Array], ...]
     observables: tuple[Expression, ...]
 
     @classmethod
     def of(
-        cls, response: ModelResponse, point: Point, forcing: Mapping[str, Any], times: Any, observables: Any
+        cls, modelled: ModelResponse, point: Point, forcing: Mapping[str, Any], times: Any, observables: Any
     ) -> "Experiment":
         """Read the user's arguments, and choose a step that resolves both the model and the forces."""
-        family = response.family
+        family = modelled.family
         dt, names = family.frame.dt, list(readouts(family))
         if observables is None:
-            formulas = [a.text for a in response.statistics.observables if not a.is_plain]
-            observables = [*family.predicted, *formulas]
+            formulas = [a.text for a in modelled.statistics.observables if not a.is_plain]
+            observables = [*family.state.predicted, *formulas]
         watched = tuple(Expression.parse(text, names) for text in dict.fromkeys(listed_columns(observables)))
         if not watched:
             raise DataError("observables must name at least one variable.")
-        forces = parse_forces(forcing, family.variables)
+        forces = parse_forces(forcing, family.state.variables)
         plain = all(a.is_plain for a in watched) and all(force.shape is None for force in forces)
-        if response.route == "closed_form" and not plain:
-            response = replace(response, route="kick")
-        with response.simulating(point) as model:
-            step = response.largest_step(model)
-        if family.is_linear:
-            linear = family.linearised(point.theta, point.moments)
-            assert linear is not None
-            step = 0.1 / max(np.abs(np.linalg.eigvals(linear.damping)).max(), 1e-12)
+        with modelled.simulating(point) as model:
+            step = modelled.largest_step(model)
+        if isinstance(model, LinearModel):  # its steps are exact, but the force is held over each
+            step = _LINEAR_STEP / max(np.abs(np.linalg.eigvals(model.damping)).max(), 1e-12)
+        is_solved = plain and isinstance(model, LinearModel) and not modelled.route.is_simulated
         timeline = Timeline.covering(response_times(times) / dt, step).resolving(forces, dt)
-        units = family.units[1]
+        units = family.state.unit
         pushes = tuple((f.variable, f.shape, timeline.means(f, dt) * dt / units[f.variable]) for f in forces)
-        return cls(response, timeline, pushes, watched)
+        return cls(modelled, is_solved, timeline, pushes, watched)
 
     @cached_property
     def _readouts(self) -> dict[str, tuple[float, Array]]:
-        return readouts(self.response.family)
+        return readouts(self.modelled.family)
 
     def solve(self, points: list[Point]) -> Array:
         """The exact mean of linear models; shape (point, observable, time)."""
-        family, step = self.response.family, self.timeline.step
-        size, variables = len(family.variables), [variable for variable, _, _ in self.pushes]
+        family, step = self.modelled.family, self.timeline.step
+        size, variables = len(family.state.variables), [variable for variable, _, _ in self.pushes]
         generators = np.zeros((len(points), size + len(variables), size + len(variables)))
         generators[:, :size, size:] = np.eye(size)[:, variables]
         for generator, point in zip(generators, points, strict=True):
-            model = family.linearised(point.theta, point.moments)
-            assert model is not None
+            model = family.model(point.theta, point.moments)
+            assert isinstance(model, LinearModel)
             generator[:size, :size] = -model.damping
         propagators = expm(generators * step)[:, :size]
         weights = np.array([self._readouts[a.text][1] for a in self.observables])
@@ -118,7 +121,7 @@ def simulate_response(task: tuple[Experiment, Point, int, int]) -> Array:
     the step and half after it, which keeps weak order two.
     """
     experiment, point, n_paths, stream = task
-    response, timeline = experiment.response, experiment.timeline
+    modelled, timeline = experiment.modelled, experiment.timeline
     one_step, needed, path = Schedule.snapshots([1], []), set(timeline.needed.tolist()), []
 
     def push(state: Array, step: int) -> None:
@@ -134,11 +137,12 @@ def simulate_response(task: tuple[Experiment, Point, int, int]) -> Array:
                 timeline.step / 2 * amplitude[step] * (experiment.values(shape, midway) if shape else 1)
             )
 
-    with response.simulating(point) as model:
+    with modelled.simulating(point) as model:
         # A weak force changes single-precision numbers by less than their rounding.
         weak = max(np.abs(amplitude).max() for _, _, amplitude in experiment.pushes) * timeline.step < 2e-5
+        dtype = np.float64 if weak else modelled.dtype(model)
         ensemble = Ensemble(
-            model, timeline.step, n_paths, (response.seed, 3, stream), np.float64 if weak else response.dtype
+            model, timeline.step, n_paths, (modelled.seed, Stream.FORCED_PATHS, stream), dtype
         )
         forced = ensemble.twin()
         for step in range(timeline.n_steps):

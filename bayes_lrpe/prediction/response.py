@@ -11,13 +11,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from bayes_lrpe.dynamics.base import is_feasible
 from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
-from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.inference.summary import central_interval
 from bayes_lrpe.prediction.experiment import Experiment, simulate_response
 from bayes_lrpe.response.discrepancy import Discrepancy
+from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.modelled import Point
+from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.arrays import Array, square_root
 
@@ -43,9 +46,9 @@ def predict(
     quantiles, dt = central_interval(prob), measured.family.frame.dt
     u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
     best, centre = (point_at(measured, training.space, place) for place in (training.best.u, u.mean(axis=0)))
-    experiment = Experiment.of(training.response, centre, forcing, times, observables)
-    rng = np.random.default_rng([training.response.seed, 4])
-    if experiment.response.route == "closed_form":
+    experiment = Experiment.of(training.modelled, centre, forcing, times, observables)
+    rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
+    if experiment.is_solved:
         paths = experiment.solve([best, *_joint_draws(posterior, u, _EXACT_DRAWS, rng)])
         least_squares, paths, error = paths[0], paths[1:], np.zeros_like(paths[0])
     else:
@@ -98,9 +101,9 @@ def _joint_draws(posterior: Posterior, u: Array, n: int, rng: np.random.Generato
         sizes = (
             size
             for size in (1.0, 0.5, 0.25)
-            if measured.family.is_feasible(point.theta, point.moments + size * shift)
+            if is_feasible(measured.family, point.theta, point.moments.shifted(size * shift))
         )
-        points.append(point._replace(moments=point.moments + next(sizes, 0.0) * shift))
+        points.append(point._replace(moments=point.moments.shifted(next(sizes, 0.0) * shift)))
     return points
 
 
@@ -112,7 +115,7 @@ def _simulate(
     experiment: Experiment, points: list[Point], effort: float, runner: Runner
 ) -> tuple[Array, Array, Array]:
     """Many paths at the first point; fewer, with shared noise, for how each other point differs from it."""
-    cost = experiment.timeline.n_steps * len(experiment.response.family.variables)
+    cost = experiment.timeline.n_steps * len(experiment.modelled.family.state.variables)
     n_paths = int(np.clip(_BUDGET / cost, 2**14, 2**18) * effort / _BATCHES) + 1
     tasks = [(experiment, points[0], n_paths, batch) for batch in range(_BATCHES)]
     tasks += [(experiment, point, n_paths // 4 + 1, 0) for point in points]
@@ -140,18 +143,9 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
     lags = (edges[1:] + edges[:-1]) / 2
     prior, cross = (tau_squared * kernel.between(lags, other) for other in (lags, statistics.lags))
     precision = np.linalg.inv(_with_floor(tau_squared * kernel.on_statistics() + training.covariance))
-    with experiment.response.simulating(centre) as model:
-        state = experiment.response.ensemble(model, 4096, 1, 5).state
+    with experiment.modelled.simulating(centre) as model:
+        state = experiment.modelled.ensemble(model, 4096, 1, Stream.SPREADS).state
     sizes = np.where(state.std(axis=(0, 2)) > 0, state.std(axis=(0, 2)), 1.0)
-    fitted = {
-        (
-            statistics.observables[a],
-            family.recorded[statistics.forcings[f].row],
-            statistics.forcings[f].shape,
-        ): k
-        for k, (a, f) in enumerate(statistics.pairs)
-        if not family.differenced
-    }
     for variable, shape, push in experiment.pushes:
         impulse = np.append(0.0, np.cumsum(push) * timeline.step)
         elapsed = np.interp(timeline.times[:, None] - edges, np.arange(len(impulse)) * timeline.step, impulse)
@@ -159,7 +153,7 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
         unconditioned = ((weights @ prior) * weights).sum(axis=1)
         strength = np.sqrt(np.mean(experiment.values(shape, state) ** 2)) if shape else 1.0
         for a, observable in enumerate(experiment.observables):
-            pair = fitted.get((observable, family.variables[variable], shape))
+            pair = _fitted_pair(experiment, state, observable, variable, shape)
             if pair is None:
                 size = (
                     experiment.values(observable, state).std()
@@ -173,6 +167,32 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
             link = weights @ cross
             explained = ((link @ precision[part, part]) * link).sum(axis=1)
             offset = link @ (precision @ training.best.residual)[part]
-            unit = measured.units[part.start] * family.units[1][variable]
+            unit = measured.units[part.start] * family.state.unit[variable]
             variance[a] += (np.maximum(unconditioned - explained, 0.0) + offset**2) * unit**2
     return np.sqrt(variance)
+
+
+def _fitted_pair(
+    experiment: Experiment, state: Array, observable: Expression, variable: int, shape: Expression | None
+) -> int | None:
+    """Which fitted pair this response is, if any.
+
+    Formulas are compared by their values on `state`, since a column and its variable may have two names.
+    """
+    statistics, family = experiment.modelled.statistics, experiment.modelled.family
+
+    def are_equal(first: Expression | None, second: Expression | None) -> bool:
+        if first is None or second is None:
+            return first is second
+        return np.allclose(experiment.values(first, state), experiment.values(second, state), 1e-9, 0.0)
+
+    for k, (a, p) in enumerate(statistics.pairs if statistics.are_responses else ()):
+        perturbation = statistics.perturbations[p]
+        same_force = family.state.variable_behind(perturbation.row) == variable
+        if (
+            same_force
+            and are_equal(perturbation.shape, shape)
+            and are_equal(statistics.observables[a], observable)
+        ):
+            return k
+    return None

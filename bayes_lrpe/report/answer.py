@@ -40,7 +40,7 @@ _QUESTIONS = {
 def title(posterior: Posterior) -> str:
     """The kind of model, and the file or else the columns that it was fitted to."""
     family, source = posterior.measured.family, posterior.measured.source
-    names = family.recorded
+    names = family.state.recorded
     columns = ", ".join(names) if len(names) <= 4 else f"{len(names)} columns"
     place = f" in {PurePath(source).name}" if source and "," not in source else ""
     return f"{type(family.dynamics).__name__} model of {columns}{place}"

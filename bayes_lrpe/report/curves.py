@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
-from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.inference.summary import central_interval
+from bayes_lrpe.response.routes import ClosedForm
 from bayes_lrpe.support.arrays import Array
 
 PROB = 0.9
@@ -95,17 +96,17 @@ def thinned(values: Array, most: int) -> Array:
 def _dense_lines(posterior: Posterior, u: Array) -> list[Fitted]:
     """Each pair's closed form at every sample up to the last lag, or at as many as can be seen."""
     measured, training = posterior.measured, posterior.training
-    if training.response.route != "closed_form":
+    if training.modelled.route != ClosedForm():
         return []
-    statistics, n_pairs = training.response.statistics, len(measured.statistics.pairs)
+    statistics, n_pairs = training.modelled.statistics, len(measured.statistics.pairs)
     last = int(statistics.lags[-1])
     count = int(np.clip(20 * len(statistics.lags), 200, _MOST_DENSE_VALUES))
     spread = np.append(np.linspace(1, last, min(count, last)), np.geomspace(1, last, count // 4))
     dense = replace(statistics, lags=np.union1d(spread.round().astype(np.int64), statistics.lags), static=())
-    response = replace(training.response, statistics=dense, scale=1 / dense.units)
+    response = replace(training.modelled, statistics=dense, scale=1 / dense.units)
     places = [training.best.u, *thinned(u, _DENSE_DRAWS)]
-    values = np.array([response.evaluate(point_at(measured, training.space, p, False))[0] for p in places])
-    centre = response.evaluate(point_at(measured, training.space, u.mean(axis=0), False))[0]
-    shown = response.evaluate(point_at(measured, training.space, np.mean(places[1:], axis=0), False))[0]
+    values = np.array([response.evaluate(point_at(measured, training.space, p))[0] for p in places])
+    centre = response.evaluate(point_at(measured, training.space, u.mean(axis=0)))[0]
+    shown = response.evaluate(point_at(measured, training.space, np.mean(places[1:], axis=0)))[0]
     fitted = Fitted.of(dense.times, values[0], values[1:] + centre - shown)  # undoes the thinning's offset
     return [fitted[k * len(dense.lags) : (k + 1) * len(dense.lags)] for k in range(n_pairs)]

@@ -10,9 +10,10 @@ from scipy.ndimage import gaussian_filter1d
 
 from bayes_lrpe.inference.calibration import simulate_record
 from bayes_lrpe.inference.model import Posterior
-from bayes_lrpe.inference.search import point_at
+from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.response.modelled import Point
+from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.lanes import LANES
@@ -26,14 +27,18 @@ def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
     """A panel for each of a few recorded columns, and a sentence on where the model's line comes from."""
     measured = posterior.measured
     family, frame = measured.family, measured.family.frame
-    rows = np.linspace(0, family.n_recorded - 1, min(family.n_recorded, MOST_COLUMNS)).round().astype(int)
+    rows = (
+        np.linspace(0, len(family.state.recorded) - 1, min(len(family.state.recorded), MOST_COLUMNS))
+        .round()
+        .astype(int)
+    )
     try:
         densities, origin = marginals(posterior, rows.tolist())
     except DataError as error:
         densities, origin = {}, f"The model's own density is not shown. {error}"
     panels = []
     for row in rows:
-        name = "increment of " * family.differenced + frame.names[row]
+        name = f"increment of {frame.names[row]}" if frame.channels[row].differenced else frame.names[row]
         units = (float(frame.location[row]), float(frame.scale[row]))
         draw = partial(_draw_density, name, measured.sample[row], densities.get(row), *units)
         panels.append(Panel(f"Histogram and equilibrium density of {name}", draw, (3.2, 2.1)))
@@ -44,18 +49,21 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
     """The least-squares model's density of each recorded row on `GRID`, detector noise included."""
     measured, training = posterior.measured, posterior.training
     family, point = measured.family, point_at(measured, training.space, training.best.u)
-    density = family.density(point.theta, point.moments)
-    if density is None and not family.is_linear:
+    covariance = family.state_covariance(point.theta, point.moments)
+    density = family.equilibrium.density(point.moments, covariance)
+    if density is None and not isinstance(family.model(point.theta, point.moments), LinearModel):
         return _simulated(posterior, point, rows), "The line is from a short simulation of the fitted model."
-    variances = family.covariance(point.moments).diagonal()
-    if family.differenced:  # here the variance is a fitted statistic, not part of the equilibrium
+    variances = family.equilibrium.covariance(point.moments).diagonal()
+    if (
+        not measured.statistics.are_responses
+    ):  # here the variance is a fitted statistic, not part of the equilibrium
         static = measured.statistics.static
         fitted = ((measured.values - training.best.residual) * measured.scale)[-len(static) :]
         variances = fitted[[max(exponent) == 2 for exponent in static]]
     result = {row: _normalised(np.exp(-0.5 * GRID**2 / variances[row])) for row in rows}
     if density is not None:
         nodes, mass = density.masses()
-        added = variances - family.state_covariance(point.theta, point.moments).diagonal()
+        added = variances - covariance.diagonal()
         result |= {row: _blurred(_marginal(nodes[row], mass), added[row]) for row in rows if row < len(nodes)}
     return result, "The line is the fitted density."
 
@@ -63,7 +71,7 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
 def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int, Array]:
     frame = posterior.measured.family.frame
     length = int(np.clip(30 * frame.memory, 2000, 8000))
-    runs = simulate_record(posterior.training.response, point, np.full(LANES, length)).segments
+    runs = simulate_record(posterior.training.modelled, point, np.full(LANES, length)).segments
     columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
     return {
         row: _marginal((values - frame.location[row]) / frame.scale[row], np.ones(len(values)))

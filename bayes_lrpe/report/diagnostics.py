@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
+from bayes_lrpe.inference.estimate import Training
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import entry_draws
-from bayes_lrpe.inference.training import Training
 from bayes_lrpe.report.curves import thinned
 from bayes_lrpe.report.panels import (
     BACKGROUND,
@@ -99,7 +99,7 @@ def _draw_validation(training: Training, figure: Figure, cell: SubplotSpec) -> N
     axes = new_axes(
         figure, cell, "held-out nodes", "model's statistic, scaled", "error / data's standard error"
     )
-    errors = (surrogate.errors / np.sqrt(np.maximum(training.data.residual.diagonal(), 1e-300))).ravel()
+    errors = (surrogate.errors / np.sqrt(np.maximum(training.data.covariance.diagonal(), 1e-300))).ravel()
     shown = np.append(thinned(np.arange(len(errors)), 1500), np.abs(errors).argmax())
     axes.axhline(0, color=BACKGROUND, lw=0.8)
     axes.plot(surrogate.held_out_values.ravel()[shown], errors[shown], ".", color=POSTERIOR, ms=3, alpha=0.6)

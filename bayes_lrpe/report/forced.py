@@ -9,12 +9,13 @@ from matplotlib.gridspec import SubplotSpec
 
 from bayes_lrpe.dynamics import Langevin
 from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
-from bayes_lrpe.inference.search import point_at
 from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.report.curves import PROB, Fitted
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.report.plots import draw_fitted
+from bayes_lrpe.response.routes import ClosedForm
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.errors import DataError
 
@@ -42,19 +43,23 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
     """
     measured, training = posterior.measured, posterior.training
     family, statistics = measured.family, measured.statistics
-    variable = int(family.readout[statistics.forcings[0].row].argmax())
+    variable = int(family.state.readout[statistics.perturbations[0].row].argmax())
     if isinstance(family.dynamics, Langevin) and family.dynamics.velocity is None:
-        variable += len(family.variables) // 2
+        variable += len(family.state.variables) // 2
     spread, horizon = 1.0, 1.5 * statistics.lags[-1]
     point = point_at(measured, training.space, training.best.u)
     if (linear := family.linearised(point.theta, point.moments)) is not None:
         spread = np.sqrt(linear.covariance[variable, variable]) or 1.0
         fastest = np.linalg.eigvals(linear.damping).imag.max()
         horizon = min(horizon, 2 * np.pi * _MOST_PERIODS / max(fastest, 1e-300))
-    size = float(f"{0.1 * spread * family.units[1][variable] / (family.frame.memory * family.frame.dt):.0e}")
-    watched = list(family.predicted if len(family.predicted) <= 3 else family.observed[:2])
-    n_times = 101 if training.response.route == "closed_form" else 26  # each costs a pass over the paths
-    times, name = np.linspace(0, horizon * family.frame.dt, n_times), family.variables[variable]
+    size = float(
+        f"{0.1 * spread * family.state.unit[variable] / (family.frame.memory * family.frame.dt):.0e}"
+    )
+    watched = list(
+        family.state.predicted if len(family.state.predicted) <= 3 else family.defaults.observed[:2]
+    )
+    n_times = 101 if training.modelled.route == ClosedForm() else 26  # each costs a pass over the paths
+    times, name = np.linspace(0, horizon * family.frame.dt, n_times), family.state.variables[variable]
     runner = Runner(progressbar=False)
     return predict(posterior, draws, {name: size}, times, watched, PROB, _EFFORT, runner), name, size
 

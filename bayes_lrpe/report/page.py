@@ -99,12 +99,12 @@ def _response(posterior: Posterior, draws: Draws) -> list[Html]:
     return [
         note(
             "A free particle has no equilibrium, so the correlations of its increments are fitted."
-            if measured.family.differenced
+            if not measured.statistics.are_responses
             else "“A <- B” is how the mean of A responds to a small kick to B, inferred with no kick given.",
             "Points: measured, with one standard error.",
             f"Blue: the posterior mean and its {PROB:.0%} band. Dashed orange: least squares.",
             _if(
-                (posterior.training.response.route != "closed_form"),
+                posterior.training.modelled.route.is_simulated,
                 "The model was simulated only at the points, so its lines are straight between them.",
             ),
             f"The residuals are from the posterior mean; about {PROB:.0%} should lie in the grey band,",
@@ -121,17 +121,17 @@ def _response(posterior: Posterior, draws: Draws) -> list[Html]:
 
 
 def _equilibrium(posterior: Posterior) -> list[Html]:
-    measured, training = posterior.measured, posterior.training
+    measured = posterior.measured
     family = measured.family
     panels, origin = density_panels(posterior)
-    values = family.equilibrium(training.space.values(training.best.u), measured.moments)
+    values = posterior.training.equilibrium(measured)
     rows = [[name, significant(value, 4)] for name, value in values.items()]
     parts = [
         note(
             f"Grey: a histogram of {measured.sample.shape[1]:,} samples from across the record.",
             origin,
             _if(family.measurement.noise, "It includes the fitted detector noise."),
-            _only(len(panels), family.n_recorded, "columns"),
+            _only(len(panels), len(family.state.recorded), "columns"),
         ),
         pictures(panels),
     ]

@@ -41,8 +41,12 @@ def response_figure(posterior: Posterior, draws: Draws) -> Figure:
     """
     statistics = posterior.measured.statistics
     panels, n_pairs = response_panels(posterior, draws, MOST_CURVES), len(statistics.pairs)
-    is_matrix = 1 < len(statistics.forcings) < n_pairs <= MOST_CURVES and len(statistics.forcings) <= 6
-    figure = arrange(panels, len(statistics.forcings) if is_matrix else ceil(sqrt(len(panels))), legend=True)
+    is_matrix = (
+        1 < len(statistics.perturbations) < n_pairs <= MOST_CURVES and len(statistics.perturbations) <= 6
+    )
+    figure = arrange(
+        panels, len(statistics.perturbations) if is_matrix else ceil(sqrt(len(panels))), legend=True
+    )
     if n_pairs > MOST_CURVES:
         figure.suptitle(f"The {MOST_CURVES} of {n_pairs} curves that fit worst", fontsize=11)
     return figure
@@ -59,7 +63,7 @@ def posterior_figure(posterior: Posterior, draws: Draws) -> Figure:
 def response_panels(posterior: Posterior, draws: Draws, most: int) -> list[Panel]:
     """A panel for each of the `most` curves that fit worst, then one for the static moments."""
     curves, static = response_curves(posterior, draws)
-    kind = "correlation of increments" if posterior.measured.family.differenced else "response"
+    kind = "correlation of increments" if not posterior.measured.statistics.are_responses else "response"
     panels = []
     for k in sorted(np.argsort([-curve.misfit for curve in curves])[:most]):
         curve = curves[k]

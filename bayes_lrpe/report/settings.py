@@ -14,22 +14,16 @@ from bayes_lrpe.report.answer import record_size
 from bayes_lrpe.report.digits import significant
 from bayes_lrpe.support.versions import versions
 
-_ROUTES = {
-    "closed_form": "closed form",
-    "kick": "simulated, from paired paths after a small kick",
-    "correlation": "simulated, and measured as the data were",
-}
-
 
 def settings(specification: Specification, posterior: Posterior, draws: Draws) -> list[tuple[str, str]]:
     """Rows of a name and its value, as text."""
-    measured, response = posterior.measured, posterior.training.response
+    measured, route = posterior.measured, posterior.training.modelled.route
     lags = measured.statistics.lags * measured.family.frame.dt
     choices = {name: value for name, value in vars(measured.choices).items() if name != "lags"}
     chains, length = draws.position.shape[:2]
     return [
         ("Source", measured.source or "arrays in memory"),
-        ("Columns", ", ".join(measured.family.recorded)),
+        ("Columns", ", ".join(measured.family.state.recorded)),
         ("Record", record_size(posterior)),
         ("Model", _written(measured.family.dynamics)),
         ("Measurement", _written(specification.measurement)),
@@ -38,7 +32,7 @@ def settings(specification: Specification, posterior: Posterior, draws: Draws) -
         ("Model error", specification.model_error),
         ("Bounds", _written(specification.bounds) or "none"),
         ("Priors", _written(posterior.priors) or "the defaults: flat over the valid models in the box"),
-        ("Model's response", _ROUTES[response.route]),
+        ("Model's response", route.description),
         ("Numerics", _written(vars(specification.numerics))),
         ("Sampler", f"{chains} × {length:,} draws. {_written(specification.sampler)}".strip()),
         ("Seed", str(specification.random_seed)),

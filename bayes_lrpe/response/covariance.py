@@ -10,18 +10,25 @@ from itertools import cycle
 
 import numpy as np
 
+from bayes_lrpe.dynamics.base import is_feasible
+from bayes_lrpe.response.evaluator import Evaluator
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse, Point
-from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.simulation.linear import LinearModel
+from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.lanes import LANES
 
 _ENOUGH_BLOCKS = 150
+"""With this many blocks a standard error is known to 6%."""
 _SIMULATED_BLOCKS = 512
 _SIMULATED_VALUES = 8_000_000
-_PERTURBATION = {"closed_form": 1e-3, "kick": 1.0, "correlation": 3.0}
+"""The most simulated samples to hold in memory."""
+_CLEARLY_NOISIER = 3.5
+"""In standard errors of the record's own variance: chance goes so far in one record of a thousand."""
+_MOST_HALVINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +37,7 @@ class DataCovariance:
 
     Attributes
     ----------
-    residual
+    covariance
         Σ_data; shape (statistic, statistic).
     directions
         Independent one-standard-deviation changes of the moments; shape (direction, moment).
@@ -40,35 +47,29 @@ class DataCovariance:
         The effective number of independent blocks behind the estimate, less one.
     """
 
-    residual: Array
+    covariance: Array
     directions: Array
     coupling: Array
     dof: float
 
 
-def jackknife_deviations(measured: MeasuredResponse) -> Array:
-    """The deviations of the statistics and the moments, without those at lag zero."""
-    size = len(measured.values)
-    return np.delete(measured.deviations, slice(size, size + len(measured.initial)), axis=1)
-
-
 def mixed_deviations(
-    measured: MeasuredResponse, response: ModelResponse, point: Point, gain: Array
+    measured: MeasuredResponse, modelled: ModelResponse, point: Point, gain: Array, evaluator: Evaluator
 ) -> tuple[Array, float]:
     """Deviations and their degrees of freedom, from the record and, if it is short, from the model too.
 
     The record's weight grows with its number of blocks. `gain` maps residuals to parameters. If the record
     is clearly noisier than the model in those directions, the model's covariance is raised to match.
     """
-    own = jackknife_deviations(measured)
+    own = measured.joint_deviations
     size, dof = len(measured.values), len(own) - 1
     weight = len(own) / max(_ENOUGH_BLOCKS, min(5 * size, 1000))
-    simulated = None if weight >= 1 else _simulated_deviations(measured, response, point)
+    simulated = None if weight >= 1 else _simulated_deviations(measured, modelled, point, evaluator)
     if simulated is None:
         return own, dof
     variances = [((rows[:, :size] @ gain.T) ** 2).sum(axis=0) for rows in (own, simulated)]
     excess = float(np.mean(variances[0] / np.maximum(variances[1], 1e-300)))
-    if excess > 1 + 3.5 * np.sqrt(2 / dof):
+    if excess > 1 + _CLEARLY_NOISIER * np.sqrt(2 / dof):
         simulated, n_simulated = simulated * np.sqrt(excess), min(len(simulated), 8 * dof * len(gain))
     else:
         n_simulated = len(simulated)
@@ -77,10 +78,10 @@ def mixed_deviations(
 
 
 def data_covariance(
-    rows: Array, dof: float, response: ModelResponse, point: Point, runner: Runner
+    rows: Array, dof: float, modelled: ModelResponse, point: Point, evaluator: Evaluator
 ) -> DataCovariance:
     """Subtract from each deviation the model's own change, found by paired differences in the moments."""
-    size = len(response.scale)
+    size = len(modelled.scale)
     statistics, moments = rows[:, :size], rows[:, size:]
     spread = np.linalg.norm(moments, axis=0)
     moving = spread > 1e-12
@@ -88,45 +89,48 @@ def data_covariance(
     scores = scores[:, strengths > 1e-5]
     directions = scores.T @ moments * moving
     if len(directions):
-        if response.route == "kick":  # paired paths give a derivative to a few per cent from few windows
-            response = replace(response, n_windows=max(response.n_windows // 16, 512))
-        sizes = np.array([_feasible(response, point, direction) for direction in directions])
+        modelled = modelled.route.for_differences(modelled)
+        sizes = np.array([_feasible(modelled, point, direction) for direction in directions])
         shifts = sizes[:, None] * directions
-        points = [point._replace(moments=point.moments + shift) for shift in (*shifts, *-shifts)]
-        up, down = np.split(response.map(points, runner, "Equilibrium uncertainty"), 2)
+        points = [point._replace(moments=point.moments.shifted(shift)) for shift in (*shifts, *-shifts)]
+        up, down = np.split(evaluator.statistics(modelled, points, "Equilibrium uncertainty"), 2)
         statistics = statistics - scores @ ((up - down) / (2 * sizes[:, None]))
     return DataCovariance(statistics.T @ statistics, directions, scores.T @ statistics, dof)
 
 
-def _feasible(response: ModelResponse, point: Point, direction: Array) -> float:
+def _feasible(modelled: ModelResponse, point: Point, direction: Array) -> float:
     """The size of a difference, halved until both of its ends are moments of some density."""
-    size, family = _PERTURBATION[response.route], response.family
-    for _ in range(0 if response.route == "closed_form" else 8):
-        if all(family.is_feasible(point.theta, point.moments + sign * size * direction) for sign in (1, -1)):
+    size = modelled.route.tolerances.moment_step
+    for _ in range(_MOST_HALVINGS):
+        ends = (point.moments.shifted(sign * size * direction) for sign in (1, -1))
+        if not modelled.route.is_simulated or all(is_feasible(modelled.family, point.theta, m) for m in ends):
             break
         size /= 2
     return size
 
 
-def _simulated_deviations(measured: MeasuredResponse, response: ModelResponse, point: Point) -> Array | None:
+def _simulated_deviations(
+    measured: MeasuredResponse, modelled: ModelResponse, point: Point, evaluator: Evaluator
+) -> Array | None:
     """The jackknife of a long simulated record with the data's run lengths, scaled to the data's length."""
-    family, statistics = response.family, response.statistics
-    if statistics.forcings != measured.statistics.forcings:  # the model cannot imitate the data's B
+    family, statistics = modelled.family, modelled.statistics
+    if statistics.perturbations != measured.statistics.perturbations:  # the model cannot imitate the data's B
         return None
     n_rows = len(family.frame.channels)
-    plain = n_rows == family.n_recorded and not family.measurement.noise
-    interval = response.interval if plain else 1
+    plain = n_rows == len(family.state.recorded) and not family.measurement.noise
+    interval = statistics.interval if plain else 1
     block = -(-2 * measured.block_length // interval)
     wanted = max(_SIMULATED_BLOCKS, min(8 * statistics.size, 4096))
     per_replica = min(-(-wanted // LANES), _SIMULATED_VALUES // (LANES * block * n_rows))
     if per_replica < 1 or LANES * per_replica <= len(measured.deviations):
         return None
-    if family.is_linear:
-        response = replace(response, step=None)
-    with response.simulating(point) as model:
-        replicas = response.record(
-            response.ensemble(model, LANES, interval, 2), point.theta, per_replica * block, interval
-        )
+    with modelled.simulating(point) as model:
+        if isinstance(model, LinearModel):  # any step is exact
+            modelled = replace(modelled, step=None)
+        n_samples, step = per_replica * block, modelled.dividing_step(model, interval)
+        evaluator.spend(LANES * n_samples * interval / step * len(family.state.variables))
+        ensemble = modelled.ensemble(model, LANES, interval, Stream.BLOCKS)
+        replicas = family.instrument.record(ensemble, point.theta, n_samples, interval)
     lengths = cycle(
         np.random.default_rng(0).permutation(np.maximum(measured.run_lengths // interval, 2)).tolist()
     )
@@ -135,13 +139,10 @@ def _simulated_deviations(measured: MeasuredResponse, response: ModelResponse, p
         while len(replica) > 1:
             runs.append(replica[: next(lengths)])
             replica = replica[len(runs[-1]) :]
-    record, statistics = (
-        response.as_record(runs, n_rows),
-        replace(statistics, lags=statistics.lags // interval),
-    )
+    record = modelled.as_record(runs, n_rows)
     try:
-        values = jackknife(record, statistics, LANES * per_replica).vectors(statistics) / response.scale
+        values = jackknife(record, statistics.every(interval), LANES * per_replica).vectors / modelled.scale
     except DataError:
         return None
-    rows = deviations(np.hstack([values, means(record, LANES * per_replica, family.moment_sums)]))
+    rows = deviations(np.hstack([values, means(record, LANES * per_replica, family.equilibrium.sums)]))
     return rows * np.sqrt(record.n_samples * interval / measured.run_lengths.sum())

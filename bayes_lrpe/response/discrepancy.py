@@ -32,7 +32,7 @@ class Discrepancy:
             scaled = np.sqrt(3) * np.abs(distance) / self.reach
             return (1 + scaled) * np.exp(-scaled)
 
-        pinned = self.measured.choices.conjugate == "model" or not self.measured.family.has_own_conjugate
+        pinned = self.measured.choices.conjugate == "model" or not self.measured.family.equilibrium.is_known
         return matern(first[:, None] - second) - pinned * np.outer(matern(first), matern(second))
 
     def on_statistics(self) -> Array:

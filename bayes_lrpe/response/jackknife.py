@@ -12,35 +12,33 @@ import numpy as np
 
 from bayes_lrpe.data.record import Chunk, Record
 from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore, Score
-from bayes_lrpe.response.statistics import Forcing, Statistics
+from bayes_lrpe.response.statistics import Perturbation, Statistics
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.compiling import jit
 
 _SENSITIVITY_SAMPLES = 400_000
+"""Enough for a derivative to a few per cent, which is all that an error bar needs."""
 
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """Estimates from the whole record (row 0), then with each block left out.
 
-    `response` has shape (1 + block, 1 + lag, observable, forcing) and starts at lag zero.
+    `vectors` has shape (1 + block, statistic), and `initial`, the response at lag zero, has shape
+    (1 + block, observable, perturbation).
     """
 
-    response: Array
-    static: Array
+    vectors: Array
+    initial: Array
     scores: dict[Conjugate, Score]
     conjugate_moments: dict[Conjugate, Array]
 
-    def vectors(self, statistics: Statistics) -> Array:
-        """The statistics of each replicate; shape (1 + block, statistic)."""
-        return statistics.flatten(self.response[:, 1:], self.static)
-
     def conjugates(self, statistics: Statistics, z: Array) -> Array:
-        """B for each forcing on a record (row, time); shape (forcing, time)."""
+        """B for each perturbation on a record (row, time); shape (perturbation, time)."""
         rows = []
-        for forcing in statistics.forcings:
-            features = _shaped(statistics, forcing, self.scores[forcing.conjugate].features(z), z)
-            rows.append(_weights(forcing, self.scores, self.conjugate_moments)[0] @ features)
+        for perturbation in statistics.perturbations:
+            features = _shaped(statistics, perturbation, self.scores[perturbation.conjugate].basis(z), z)
+            rows.append(_weights(perturbation, self.scores, self.conjugate_moments)[0] @ features)
         return np.array(rows)
 
 
@@ -69,75 +67,79 @@ def means(record: Record, n_blocks: int, sums: Callable[[Array], Array]) -> Arra
 
 def jackknife(record: Record, statistics: Statistics, n_blocks: int) -> Replicates:
     """Estimate E[A(t) B(0)] from pairs within runs. A pair belongs to the block of its earlier sample."""
-    forcings = statistics.forcings
-    conjugates = list(dict.fromkeys(forcing.conjugate for forcing in forcings))
+    perturbations = statistics.perturbations
+    conjugates = list(dict.fromkeys(perturbation.conjugate for perturbation in perturbations))
 
     def moment_sums(z: Array) -> Array:
-        return np.concatenate(
-            [*(c.monomials.sums(z) for c in conjugates), statistics.static_values(z).sum(1)]
-        )
+        return np.concatenate([*(c.features.sums(z) for c in conjugates), statistics.static_values(z).sum(1)])
 
-    ends = np.cumsum([len(conjugate.monomials) for conjugate in conjugates])
+    ends = np.cumsum([len(conjugate.features) for conjugate in conjugates])
     *parts, static = np.split(means(record, n_blocks, moment_sums), ends, axis=1)
     moments = dict(zip(conjugates, parts, strict=True))
     scores = {conjugate: conjugate.fit(part[0]) for conjugate, part in moments.items()}
 
-    # Forcings with one conjugate variable and no shape share their features.
-    keys = [forcing if forcing.shape else forcing.conjugate for forcing in forcings]
-    owners = dict(zip(keys, forcings, strict=True))
+    # Perturbations with one conjugate variable and no shape share their features.
+    keys = [perturbation if perturbation.shape else perturbation.conjugate for perturbation in perturbations]
+    owners = dict(zip(keys, perturbations, strict=True))
 
     def features(z: Array) -> Array:
-        plain = {conjugate: score.features(z) for conjugate, score in scores.items()}
+        plain = {conjugate: score.basis(z) for conjugate, score in scores.items()}
         return np.vstack([_shaped(statistics, f, plain[f.conjugate], z) for f in owners.values()])
 
     sums = block_sums(record, n_blocks, _lagged(statistics, features), int(statistics.lags[-1]))
     covariances, n_observables = _covariances(leave_out(sums)), len(statistics.observables)
-    weights = [_weights(forcing, scores, moments) for forcing in forcings]
+    weights = [_weights(perturbation, scores, moments) for perturbation in perturbations]
     widths = {key: w.shape[1] for key, w in zip(keys, weights, strict=True)}
     stops = dict(zip(widths, np.cumsum(list(widths.values())), strict=True))
-    response = np.empty((*covariances.shape[:2], n_observables, len(forcings)))
-    for j, (forcing, key) in enumerate(zip(forcings, keys, strict=True)):
+    response = np.empty((*covariances.shape[:2], n_observables, len(perturbations)))
+    for j, (perturbation, key) in enumerate(zip(perturbations, keys, strict=True)):
         part = slice(stops[key] - widths[key], stops[key])
         curves = np.einsum("nlaf,nf->nla", covariances[..., part], weights[j])
-        score = scores[forcing.conjugate]
+        score = scores[perturbation.conjugate]
         if isinstance(score, NonlinearScore) and n_blocks > 1:
-            slopes = _sensitivity(record, statistics, forcing, score)
-            curves += np.einsum("laf,nf->nla", slopes, score.changes(moments[forcing.conjugate]))
+            slopes = _sensitivity(record, statistics, perturbation, score)
+            curves += np.einsum("laf,nf->nla", slopes, score.changes(moments[perturbation.conjugate]))
         response[..., j] = curves[..., :n_observables]
-        if forcing.shape is None:
+        if perturbation.shape is None:
             # E[x B] should not depend on the lag. It does by chance when runs end, because late lags use
             # fewer starting points; dividing that out matters for short runs and gaps.
             norm = curves[..., n_observables + j]
-            response[..., j] *= ((1.0 if forcing.conjugate.normalised else norm[:, :1]) / norm)[..., None]
-    return Replicates(response, static, scores, moments)
+            response[..., j] *= ((1.0 if perturbation.conjugate.normalised else norm[:, :1]) / norm)[
+                ..., None
+            ]
+    return Replicates(statistics.flatten(response[:, 1:], static), response[:, 0], scores, moments)
 
 
 def _blocks(record: Record, n_blocks: int) -> Iterator[tuple[int, int]]:
     return pairwise(record.n_samples * k // n_blocks for k in range(n_blocks + 1))
 
 
-def _shaped(statistics: Statistics, forcing: Forcing, features: Array, z: Array) -> Array:
+def _shaped(statistics: Statistics, perturbation: Perturbation, features: Array, z: Array) -> Array:
     """The features of c · score − ∂c."""
-    if forcing.shape is None:
+    if perturbation.shape is None:
         return features
-    values, frame = statistics.physical(forcing.shape, z), statistics.frame
-    slope = forcing.shape.slope(values, frame.names[forcing.row], frame.scale[forcing.row])
-    return np.vstack([features * forcing.shape(values), -slope])
+    values, frame = statistics.physical(perturbation.shape, z), statistics.frame
+    slope = perturbation.shape.slope(values, frame.names[perturbation.row], frame.scale[perturbation.row])
+    return np.vstack([features * perturbation.shape(values), -slope])
 
 
-def _weights(forcing: Forcing, scores: dict[Conjugate, Score], moments: dict[Conjugate, Array]) -> Array:
-    conjugate = forcing.conjugate
-    weights = scores[conjugate].weights(conjugate.monomials.rows.index(forcing.row), moments[conjugate])
-    return weights if forcing.shape is None else np.column_stack([weights, np.ones(len(weights))])
+def _weights(
+    perturbation: Perturbation, scores: dict[Conjugate, Score], moments: dict[Conjugate, Array]
+) -> Array:
+    conjugate = perturbation.conjugate
+    weights = scores[conjugate].weights(conjugate.features.rows.index(perturbation.row), moments[conjugate])
+    return weights if perturbation.shape is None else np.column_stack([weights, np.ones(len(weights))])
 
 
-def _sensitivity(record: Record, statistics: Statistics, forcing: Forcing, score: NonlinearScore) -> Array:
+def _sensitivity(
+    record: Record, statistics: Statistics, perturbation: Perturbation, score: NonlinearScore
+) -> Array:
     """The response's derivative in the score's moments, from pieces spread over the record."""
-    variable = forcing.conjugate.monomials.rows.index(forcing.row)
+    variable = perturbation.conjugate.features.rows.index(perturbation.row)
 
     def features(z: Array) -> Array:
         slopes = score.sensitivity(variable, z)
-        return slopes if forcing.shape is None else _shaped(statistics, forcing, slopes, z)[:-1]
+        return slopes if perturbation.shape is None else _shaped(statistics, perturbation, slopes, z)[:-1]
 
     lagged, length = _lagged(statistics, features), _SENSITIVITY_SAMPLES // 100
     pieces = (record.chunks(a, min(b, a + length), int(statistics.lags[-1])) for a, b in _blocks(record, 100))
@@ -147,7 +149,7 @@ def _sensitivity(record: Record, statistics: Statistics, forcing: Forcing, score
 
 def _lagged(statistics: Statistics, features: Callable[[Array], Array]) -> Callable[[Chunk], Array]:
     lags = np.append(0, statistics.lags)
-    forced = [forcing.row for forcing in statistics.forcings]
+    forced = [perturbation.row for perturbation in statistics.perturbations]
 
     def sums(chunk: Chunk) -> Array:
         early = chunk.z[:, : chunk.own]

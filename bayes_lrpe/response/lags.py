@@ -23,10 +23,10 @@ def refuse_short(record: Record) -> None:
         )
 
 
-def automatic_lags(record: Record, family: Family[Any], correlation_time: int, fall: int) -> Array:
+def automatic_lags(record: Record, family: Family[Any], correlation_time: int, half_life: int) -> Array:
     """The family's lags, over a shorter window if the runs are too short for its own."""
     while True:
-        lags = family.lags(correlation_time, fall)
+        lags = family.defaults.lags(correlation_time, half_life)
         supported = np.array([record.pairs(lag) >= record.n_samples / 4 for lag in lags])
         if supported.all() or correlation_time == 1:
             return lags[: max(int(supported.sum()), 2)]

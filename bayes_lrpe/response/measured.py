@@ -13,6 +13,7 @@ from bayes_lrpe.data.record import Channel, Record
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
 from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.equilibrium.score_matching import choose_order
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
@@ -24,6 +25,7 @@ from bayes_lrpe.support.errors import DataError
 
 MAX_STATISTICS = 2000
 MAX_COLUMNS = 400
+MAX_PARAMETERS = 40
 FEWEST_BLOCKS = 10
 
 
@@ -61,7 +63,7 @@ class MeasuredResponse:
     values: Array
     scale: Array
     initial: Array
-    moments: Array
+    moments: Moments
     deviations: Array
     run_lengths: Array
     sample: Array
@@ -73,6 +75,12 @@ class MeasuredResponse:
     def block_length(self) -> int:
         """The length that makes blocks nearly independent, in samples."""
         return _block_length(self.statistics)
+
+    @property
+    def joint_deviations(self) -> Array:
+        """The `deviations` of the statistics and the moments, without those at lag zero."""
+        size = len(self.values)
+        return np.delete(self.deviations, slice(size, size + len(self.initial)), axis=1)
 
     @property
     def units(self) -> Array:
@@ -110,11 +118,11 @@ class MeasuredResponse:
             raise DataError(
                 f"The response is measured up to {statistics.lags[-1] * frame.dt:g}; extend lags."
             )
-        if self.family.differenced or len(statistics.pairs) < len(statistics.observables) * len(
-            statistics.forcings
+        if not statistics.are_responses or len(statistics.pairs) < len(statistics.observables) * len(
+            statistics.perturbations
         ):
             raise DataError("convolve needs entries='all' and a confined system.")
-        names = [frame.names[f.row] for f in statistics.forcings]
+        names = [frame.names[f.row] for f in statistics.perturbations]
         knots = np.append(0, statistics.lags)
         forces = parse_forces(forcing, names, shaped=False)
         timeline = Timeline.covering(times / frame.dt, np.diff(knots).min() / 4).resolving(forces, frame.dt)
@@ -164,20 +172,21 @@ def measure(
         )
     record, n_own = _record(data, dynamics, choices)
     family = dynamics.family(record.frame.select(slice(n_own)), measurement)
-    correlations = [autocorrelation(record, row) for row in range(family.n_recorded)]
+    correlations = [autocorrelation(record, row) for row in range(len(family.state.recorded))]
     slowest = int(np.argmax([correlation.time for correlation in correlations]))
     record = replace(record, frame=replace(record.frame, memory=correlations[slowest].time))
     family = dynamics.family(record.frame.select(slice(n_own)), measurement)
 
-    rows = [family.recorded.index(name) for name in choices.shapes(family)] or [0]
+    rows = [family.state.recorded.index(name) for name in choices.shapes(family)] or [0]
     correlation_time = max(correlations[row].time for row in rows)
     examination = Examination(data, record, correlations)
-    family.refuse_inconsistent(record)
     with examination.blaming_outliers():
-        family.refuse_unresolved(correlations)
+        family.check(record, correlations)
         examination.refuse_short(rows)
     if choices.lags is None:
-        lags = automatic_lags(record, family, correlation_time, min(correlations[row].fall for row in rows))
+        lags = automatic_lags(
+            record, family, correlation_time, min(correlations[row].half_life for row in rows)
+        )
     else:
         lags = given_lags(record, choices.lags)
     choices = replace(choices, lags=tuple((lags * data.dt).tolist()))
@@ -197,7 +206,7 @@ def measure(
     most_blocks = int(np.clip(6 * statistics.size, 250, 1000))
     n_blocks = int(np.clip(record.n_samples // _block_length(statistics), FEWEST_BLOCKS, most_blocks))
     replicates = jackknife(record, statistics, n_blocks)
-    moments = means(record, n_blocks, family.moment_sums)
+    moments = means(record, n_blocks, family.equilibrium.sums)
     sample = sample[:, :: -(-sample.shape[1] // 50_000)]
     spreads = np.outer(
         statistics.observe(sample).std(axis=1), replicates.conjugates(statistics, sample).std(axis=1)
@@ -207,8 +216,8 @@ def measure(
         raise DataError(
             f"The statistic {statistics.curves[int(scale.argmin())]!r} is constant on these data."
         )
-    values = replicates.vectors(statistics) / scale
-    initial = (replicates.response[:, 0] / spreads)[:, *np.transpose(statistics.pairs)]
+    values = replicates.vectors / scale
+    initial = (replicates.initial / spreads)[:, *np.transpose(statistics.pairs)]
     return MeasuredResponse(
         family=family,
         choices=choices,
@@ -216,14 +225,23 @@ def measure(
         values=values[0],
         scale=scale,
         initial=initial[0],
-        moments=moments[0],
+        moments=Moments(family.equilibrium.layout, moments[0]),
         deviations=deviations(np.hstack([values, initial, moments])),
         run_lengths=np.array([len(run) for run in record.runs]),
         sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
         findings=examination.findings(n_blocks),
-        guesses=family.guesses(record, correlations, moments[0]),
+        guesses=family.guesses(record, correlations, Moments(family.equilibrium.layout, moments[0])),
         source=data.source,
     )
+
+
+def refuse_many_parameters(count: int) -> None:
+    """Raise `DataError` if no surrogate could be trained on so many."""
+    if count > MAX_PARAMETERS:
+        raise DataError(
+            f"The model would have {count} fitted parameters; the limit is {MAX_PARAMETERS}. "
+            "Fit fewer columns, or a smaller model."
+        )
 
 
 def _block_length(statistics: Statistics) -> int:
@@ -262,17 +280,17 @@ def _record(data: Trajectory, dynamics: Dynamics, choices: Choices) -> tuple[Rec
         raise DataError(
             f"{len(channels)} fitted columns exceed the limit of {MAX_COLUMNS}. Choose some columns."
         )
-    dynamics.refuse_size(len(own))
+    refuse_many_parameters(dynamics.n_parameters(len(own)))
     record = Record.of(data, channels)
     refuse_short(record)
-    frame, standard = record.frame, dynamics.standardise(record.frame.select(slice(len(own))))
+    frame, standard = record.frame, dynamics.standardise(record.leading(len(own)))
     location, scale = frame.location.copy(), frame.scale.copy()
     location[: len(own)], scale[: len(own)] = standard.location, standard.scale
     return replace(record, frame=replace(frame, location=location, scale=scale)), len(own)
 
 
 def _refuse_dependent(sample: Array, statistics: Statistics) -> None:
-    for rows in {forcing.conjugate.monomials.rows for forcing in statistics.forcings}:
+    for rows in {p.conjugate.features.rows for p in statistics.perturbations}:
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample[list(rows)])))
         if values[0] < 1e-9 * values[-1]:
             names = [

@@ -1,4 +1,4 @@
-"""Which statistics are fitted: observables, forcings, their conjugate variables, and lags."""
+"""Which statistics are fitted: observables, perturbations, their conjugate variables, and lags."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +10,16 @@ import numpy as np
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family
-from bayes_lrpe.dynamics.potentials import monomial_label
+from bayes_lrpe.dynamics.measurement import Instrument
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
-from bayes_lrpe.equilibrium.polynomials import Monomials
+from bayes_lrpe.equilibrium.polynomials import Monomials, monomial_label
 from bayes_lrpe.equilibrium.score_matching import MAX_FEATURES, ScoreMatching
 from bayes_lrpe.response.expression import Expression
+from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.support.arguments import store_count
-from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.arrays import Array, Values
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 CONJUGATES = ("model", "gaussian", "maximum_entropy", "hermite", "score_matching")
@@ -50,19 +51,19 @@ class Choices:
 
     def shapes(self, family: Family[Any]) -> dict[str, Expression | None]:
         """The forced columns, each with its c(X), or None where that is 1."""
-        forcing = family.forced if self.forcing is None else self.forcing
+        forcing = family.defaults.forced if self.forcing is None else self.forcing
         texts = forcing if isinstance(forcing, Mapping) else dict.fromkeys(listed_columns(forcing), "1")
         for name in texts:
-            if name not in family.recorded:
-                raise unknown_name("column in forcing", name, family.recorded)
+            if name not in family.state.recorded:
+                raise unknown_name("column in forcing", name, family.state.recorded)
         return {
-            name: None if text in ("1", 1) else Expression.parse(text, family.recorded)
+            name: None if text in ("1", 1) else Expression.parse(text, family.state.recorded)
             for name, text in texts.items()
         }
 
 
 @dataclass(frozen=True)
-class Forcing:
+class Perturbation:
     """A force c(X) δf(t) on one row, with B = −∂(cρ)/ρ = c · score − ∂c."""
 
     row: int
@@ -79,28 +80,34 @@ class Statistics:
 
     frame: Frame
     observables: tuple[Expression, ...]
-    forcings: tuple[Forcing, ...]
+    perturbations: tuple[Perturbation, ...]
     pairs: tuple[tuple[int, int], ...]
     lags: Array
     static: tuple[tuple[int, ...], ...]
 
-    @classmethod
-    def of(cls, family: Family[Any], frame: Frame, choices: Choices, lags: Array) -> "Statistics":
+    are_responses = True
+    """Whether the curves are linear responses of the recorded columns."""
+
+    @staticmethod
+    def of(family: Family[Any], frame: Frame, choices: Choices, lags: Array) -> "Statistics":
         """Resolve `choices`. `frame` has the model's channels, then any other conjugate columns."""
-        texts = family.observed if choices.observables is None else listed_columns(choices.observables)
-        observables = tuple(Expression.parse(text, family.recorded) for text in dict.fromkeys(texts))
-        forcings = []
+        texts = (
+            family.defaults.observed if choices.observables is None else listed_columns(choices.observables)
+        )
+        observables = tuple(Expression.parse(text, family.state.recorded) for text in dict.fromkeys(texts))
+        perturbations = []
         for name, shape in choices.shapes(family).items():
-            row = family.recorded.index(name)
-            forcings.append(Forcing(row, shape, _conjugate(family, frame, choices, row)))
-        if not observables or not forcings:
+            row = family.state.recorded.index(name)
+            perturbations.append(Perturbation(row, shape, _conjugate(family, frame, choices, row)))
+        if not observables or not perturbations:
             raise DataError("observables and forcing must each name at least one column.")
-        if choices.entries == "diagonal" and len(observables) != len(forcings):
+        if choices.entries == "diagonal" and len(observables) != len(perturbations):
             raise DataError("entries='diagonal' needs as many observables as forced columns.")
-        every = np.ndindex(len(observables), len(forcings))
+        every = np.ndindex(len(observables), len(perturbations))
         pairs = tuple((a, f) for a, f in every if choices.entries == "all" or a == f)
-        statistics = cls(frame, observables, tuple(forcings), pairs, lags, tuple(family.static_exponents))
-        if family.differenced and not (statistics.is_plain and choices.conjugate == "model"):
+        kind = _Increments if frame.channels[0].differenced else Statistics
+        statistics = kind(frame, observables, tuple(perturbations), pairs, lags, family.defaults.static)
+        if kind is _Increments and not (statistics.is_plain and choices.conjugate == "model"):
             raise DataError(
                 "A free particle is fitted on its increments: formulas and conjugate do not apply."
             )
@@ -108,9 +115,29 @@ class Statistics:
 
     def for_model(self, family: Family[Any]) -> "Statistics":
         """The same statistics as the model sees them: its own columns and its own conjugate variable."""
-        own = family.has_own_conjugate
-        forcings = tuple(replace(f, conjugate=family.conjugate(f.row)) if own else f for f in self.forcings)
-        return replace(self, frame=family.frame, forcings=forcings)
+        if not family.equilibrium.is_known:
+            return replace(self, frame=family.frame)
+        own = tuple(replace(p, conjugate=family.equilibrium.conjugate(p.row)) for p in self.perturbations)
+        return replace(self, frame=family.frame, perturbations=own)
+
+    def every(self, interval: int) -> "Statistics":
+        """The same statistics of a record that keeps one sample per `interval`."""
+        return replace(self, lags=self.lags // interval)
+
+    @property
+    def interval(self) -> int:
+        """The coarsest spacing of samples from which all can be measured."""
+        return int(np.gcd.reduce(self.lags))
+
+    @property
+    def window(self) -> int:
+        """The longest lag."""
+        return int(self.lags[-1])
+
+    @property
+    def has_only_responses(self) -> bool:
+        """Whether every statistic is a linear response."""
+        return self.are_responses and not self.static
 
     @property
     def size(self) -> int:
@@ -120,13 +147,16 @@ class Statistics:
     @property
     def is_plain(self) -> bool:
         """Whether the observables are columns and the forces constant, which linear models solve exactly."""
-        return all(a.is_plain for a in self.observables) and all(f.shape is None for f in self.forcings)
+        constant = all(f.shape is None for f in self.perturbations)
+        quadratic = all(sum(exponent) == 2 for exponent in self.static)
+        return constant and quadratic and all(a.is_plain for a in self.observables)
 
     @property
     def pair_labels(self) -> list[str]:
         """A name for each pair, such as `x <- v` for the response of x to a force on v."""
         forces = [
-            self.frame.names[f.row] + ("" if f.shape is None else f" ({f.shape.text})") for f in self.forcings
+            self.frame.names[f.row] + ("" if f.shape is None else f" ({f.shape.text})")
+            for f in self.perturbations
         ]
         return [f"{self.observables[a].text} <- {forces[f]}" for a, f in self.pairs]
 
@@ -146,15 +176,30 @@ class Statistics:
         """What turns each standardised response into the data's units; one for a static moment."""
         scale, names = self.frame.scale, self.frame.names
         sizes = np.array([scale[names.index(a.text)] if a.is_plain else 1.0 for a in self.observables])
-        return self.flatten(np.outer(sizes, [1 / scale[f.row] for f in self.forcings])[None], 1.0)
+        units = np.outer(sizes, [1 / scale[f.row] for f in self.perturbations])
+        return self.flatten(units[None], np.ones(len(self.static)))
 
-    def flatten(self, response: Array, static: Any) -> Array:
-        """The vector from a response of shape (..., lag or 1, observable, forcing) and the static moments."""
+    def flatten(self, response: Array, *others: Any) -> Array:
+        """The vector from a response (..., lag or 1, observable, perturbation) and what follows it."""
         batch = response.shape[:-3]
-        observable, forcing = np.transpose(self.pairs)
-        curves = np.swapaxes(response[..., observable, forcing], -1, -2)
+        observable, perturbation = np.transpose(self.pairs)
+        curves = np.swapaxes(response[..., observable, perturbation], -1, -2)
         curves = np.broadcast_to(curves, (*batch, len(self.pairs), len(self.lags))).reshape(*batch, -1)
-        return np.concatenate([curves, np.broadcast_to(static, (*batch, len(self.static)))], axis=-1)
+        return np.concatenate([curves, *others], axis=-1)
+
+    def of_linear(self, instrument: Instrument, model: LinearModel, theta: Values) -> Array:
+        """The vector for a linear model, whose B is C⁻¹z; they must be `is_plain`. Shape (statistic,)."""
+        initial, *later = self._covariances(instrument, model, theta, np.append(0, self.lags))
+        observed = np.array(later)[:, [self.frame.names.index(a.text) for a in self.observables]]
+        weights = np.zeros((len(initial), len(self.perturbations)))
+        for j, perturbation in enumerate(self.perturbations):
+            rows = list(perturbation.conjugate.features.rows)
+            weights[rows, j] = np.linalg.solve(initial[rows][:, rows], np.equal(rows, perturbation.row))
+        static = [initial[tuple(np.repeat(np.arange(len(e)), e))] for e in self.static]
+        return self.flatten(observed @ weights, static)
+
+    def _covariances(self, instrument: Instrument, model: LinearModel, theta: Values, lags: Array) -> Array:
+        return instrument.covariances(model, theta, lags)
 
     def physical(self, expression: Expression, z: Any) -> dict[str, Array]:
         """The variables of `expression` in the data's units, from standardised rows `z[row]`."""
@@ -177,20 +222,33 @@ class Statistics:
         return out
 
 
+class _Increments(Statistics):
+    """The correlations of a free particle's steps, which unlike its positions have an equilibrium."""
+
+    are_responses = False
+
+    @property
+    def interval(self) -> int:
+        return 1
+
+    def _covariances(self, instrument: Instrument, model: LinearModel, theta: Values, lags: Array) -> Array:
+        return instrument.increment_covariances(model, theta, lags)
+
+
 def conjugate_rows(family: Family[Any], frame: Frame, choices: Choices) -> tuple[int, ...]:
     """The rows on which a chosen conjugate variable depends. `conjugate_columns` must be names."""
     if choices.conjugate_columns is None:
-        return tuple(range(family.n_recorded))
+        return tuple(range(len(family.state.recorded)))
     return tuple(frame.names.index(name) for name in listed_columns(choices.conjugate_columns))
 
 
 def _conjugate(family: Family[Any], frame: Frame, choices: Choices, row: int) -> Conjugate:
     if choices.conjugate == "model":
-        return family.conjugate(row)
+        return family.equilibrium.conjugate(row)
     rows = conjugate_rows(family, frame, choices)
     if row not in rows:
         raise DataError(f"conjugate_columns must include the forced column {frame.names[row]!r}.")
-    if not family.has_own_conjugate and max(rows) >= family.n_recorded:
+    if not family.equilibrium.is_known and max(rows) >= len(family.state.recorded):
         raise DataError("For an SDE, conjugate_columns must be columns that the model has.")
     if choices.conjugate == "gaussian":
         return ScoreMatching(rows)

@@ -1,7 +1,7 @@
 """A user's drift and diffusion, compiled into the same vector loop as the built-in models."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from threading import Lock
 from typing import Any
@@ -21,12 +21,25 @@ _KERNELS: dict[object, Any] = {}
 
 @dataclass(frozen=True)
 class Equations:
-    """Two scalar functions whose arguments are named after variables and parameters."""
+    """dX = drift dt + diffusion dW (Itô), as functions of single numbers that numba can compile.
+
+    Their arguments are named after `variables` and `parameters`, in any order. `drift` returns one number per
+    variable. `diffusion` returns one amplitude per variable, or a matrix as a tuple of rows.
+    """
 
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
     variables: tuple[str, ...]
     parameters: tuple[str, ...]
+
+    def model(self, values: Mapping[str, Any], starts: Array, settling_time: float) -> "CustomModel":
+        """The model of equations that are written in standardised units, with time in samples.
+
+        `values` gives each parameter. Paths begin at `starts`, of shape (variable, n), and are used after
+        `settling_time`.
+        """
+        numbers, size = np.array([values[name] for name in self.parameters], dtype=float), len(self.variables)
+        return CustomModel(self, numbers, np.zeros(size), np.ones(size), 1.0, starts, settling_time)
 
     def arguments(self, function: Callable[..., Any]) -> list[int]:
         """Position of each of the function's arguments among the variables, then the parameters."""

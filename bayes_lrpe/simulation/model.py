@@ -8,7 +8,7 @@ Simulations use standardised units: variables are of order one, and time is coun
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -62,27 +62,27 @@ class Integrator:
         return state
 
 
-def cast_all(arrays: Iterable[Any], dtype: type) -> tuple[Array, ...]:
-    """Coefficients in the state's precision, so that no operation of a kernel is promoted."""
-    return tuple(np.ascontiguousarray(array, dtype) for array in arrays)
-
-
 def _aligned(shape: tuple[int, ...], dtype: type) -> Array:
     return aligned_empty(prod(shape), np.dtype(dtype)).reshape(shape)
 
 
 class Model(ABC):
-    """A reduced model with every parameter set."""
+    """A reduced model with every parameter set, in standardised units.
+
+    `precision` is the default for its state. Single is enough where paths with the same noise stay together.
+    """
+
+    precision = "single"
 
     @property
     @abstractmethod
     def rate(self) -> float:
-        """The fastest typical rate, which limits the step. Zero if any step is exact."""
+        """The fastest typical rate, per sample, which limits the step. Zero if any step is exact."""
 
     @property
     @abstractmethod
     def settling_time(self) -> float:
-        """How long `start`'s points need to reach equilibrium."""
+        """How many samples `start`'s points need to reach equilibrium."""
 
     @abstractmethod
     def start(self, n: int, rng: np.random.Generator) -> Array:

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.equilibrium.density import Density
-from bayes_lrpe.equilibrium.hermite import CUT, HermiteDensity
-from bayes_lrpe.equilibrium.maximum_entropy import WALL, PolynomialDensity
+from bayes_lrpe.equilibrium.density import Density, write_force
 from bayes_lrpe.simulation.linear import LinearModel, transition
-from bayes_lrpe.simulation.model import Integrator, Model, cast_all, drive
-from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.simulation.model import Integrator, Model, drive
+from bayes_lrpe.support.arrays import Array, cast_all, square_root
 from bayes_lrpe.support.compiling import compiled, inlined
-from bayes_lrpe.support.lanes import add_dot, filled, load, positive_part, root, store
+from bayes_lrpe.support.lanes import add_dot, filled, load, store
+
+_SETTLING = 2.0
+"""The starting points already follow ρ. This many of the fastest times take them off its quadrature nodes."""
+_SLOWEST = 1e-3
+"""A model that is slower than this, per sample, or that stands still, settles no longer for it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class LangevinModel(Model):
     velocity_variance: Array
     speed: Array
 
+    precision = "double"  # inertia in two wells is chaotic, and would amplify the rounding
+
     @cached_property
     def _frequency(self) -> float:
         variance = self.velocity_variance * np.outer(self.speed, self.speed)
@@ -39,7 +44,7 @@ class LangevinModel(Model):
 
     @property
     def settling_time(self) -> float:
-        return 2.0 / self._frequency
+        return _SETTLING / max(self._frequency, _SLOWEST)
 
     def start(self, n: int, rng: np.random.Generator) -> Array:
         velocity = square_root(self.velocity_variance) @ rng.standard_normal((len(self.damping), n))
@@ -51,8 +56,8 @@ class LangevinModel(Model):
         decay, spread = transition(bath.damping, bath.noise, step)
         impulse = (np.eye(size) + decay) @ self.velocity_variance * self.speed * (step / 2)
         matrices = (self.speed * (step / 2), decay, impulse, square_root(spread))
-        coefficients = (_field(self.density, dtype), *cast_all(matrices, dtype))
-        return Integrator(_langevin, coefficients, size, _work_rows(self.density), dtype)
+        field = self.density.field(dtype)
+        return Integrator(_langevin, (field, *cast_all(matrices, dtype)), size, field.n_work + size, dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,66 +73,19 @@ class OverdampedModel(Model):
 
     @property
     def settling_time(self) -> float:
-        return 2.0 / self.rate
+        return _SETTLING / max(self.rate, _SLOWEST)
 
     def start(self, n: int, rng: np.random.Generator) -> Array:
         return self.density.sample(n, rng)
 
     def integrator(self, step: float, dtype: type) -> Integrator:
         matrices = (self.diffusion * (step / 2), square_root(2 * step * self.diffusion))
-        coefficients = (_field(self.density, dtype), *cast_all(matrices, dtype))
-        return Integrator(_overdamped, coefficients, len(self.diffusion), _work_rows(self.density), dtype)
+        field, size = self.density.field(dtype), len(self.diffusion)
+        return Integrator(_overdamped, (field, *cast_all(matrices, dtype)), size, field.n_work + size, dtype)
 
 
 def _largest(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-def _work_rows(density: Density) -> int:
-    """The gradient and the monomials for `_gradient`, then one spare vector."""
-    return 2 * len(density.monomials.rows) + len(density.monomials)
-
-
-def _field(density: Density, dtype: type) -> tuple[Any, ...]:
-    """What `_gradient` needs: the monomials' recipe, two coefficient tables, constants and the form."""
-    monomials = density.monomials
-    slopes = density.coefficients @ monomials.derivatives
-    size = len(slopes)
-    if isinstance(density, HermiteDensity):
-        table = np.vstack([slopes, density.coefficients])
-        gaussian = np.column_stack([density.precision @ density.mean, -density.precision])
-        constants = [CUT**2, 0.0]
-    else:
-        assert isinstance(density, PolynomialDensity)
-        table = np.vstack([-slopes, np.zeros(len(monomials))])
-        gaussian = np.zeros((size, size + 1))
-        constants = [density.problem.radius**2, 6 * WALL]
-    used = max(np.flatnonzero(table.any(axis=0))[-1], size) + 1
-    tables = cast_all((table[:, :used], gaussian, constants), dtype)
-    return (np.ascontiguousarray(monomials.recipe[:used]), *tables, isinstance(density, HermiteDensity))
-
-
-@inlined
-def _gradient(field: tuple[Any, ...], state: Array, work: Array) -> None:
-    """Write ∇log ρ at the state's leading rows to the leading rows of `work`, and the monomials after it."""
-    recipe, table, gaussian, constants, is_series = field
-    size, level, strength = len(gaussian), constants[0], constants[1]
-    zero = filled(load(state, 0), 0.0)
-    store(work, size, zero + 1.0)
-    for term in range(1, len(recipe)):
-        store(work, size + term, load(work, size + recipe[term, 0]) * load(state, recipe[term, 1]))
-    if is_series:
-        series = add_dot(zero, table, size, work, size)
-        floored = root(series * series + level)
-        for i in range(size):
-            store(work, i, add_dot(add_dot(zero, table, i, work, size) / floored, gaussian, i, work, size))
-    else:
-        square = zero
-        for i in range(size):
-            square = square + load(state, i) * load(state, i)
-        excess = positive_part(square - level)
-        for i in range(size):
-            store(work, i, add_dot(zero, table, i, work, size) - strength * excess * excess * load(state, i))
 
 
 @inlined
@@ -137,7 +95,7 @@ def _langevin_step(coefficients: tuple[Any, ...], state: Array, normals: Array, 
     spare = len(work) - size
     for i in range(size):
         store(state, i, load(state, i) + half_step[i] * load(state, size + i))
-    _gradient(field, state, work)
+    write_force(field, state, work)
     for i in range(size):
         pushed = add_dot(add_dot(zero, decay, i, state, size), impulse, i, work, 0)
         store(work, spare + i, add_dot(pushed, amplitude, i, normals, 0))
@@ -152,12 +110,12 @@ def _overdamped_step(coefficients: tuple[Any, ...], state: Array, normals: Array
     field, half_drift, amplitude = coefficients
     size = len(state)
     spare = len(work) - size
-    _gradient(field, state, work)
+    write_force(field, state, work)
     for i in range(size):
         midway = add_dot(add_dot(load(state, i), half_drift, i, work, 0), amplitude, i, normals, 0)
         store(work, spare + i, midway)
         store(state, i, add_dot(midway, half_drift, i, work, 0))
-    _gradient(field, state, work)
+    write_force(field, state, work)
     for i in range(size):
         store(state, i, add_dot(load(work, spare + i), half_drift, i, work, 0))
 

@@ -6,6 +6,7 @@ threads or workers, and two simulations with one key share their noise. The bits
 Box–Muller transform uses polynomials, because a call to the maths library would keep the loop scalar.
 """
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,18 @@ BLOCK = 64
 """Normals are made in blocks of this many."""
 
 _LANES = BLOCK // 4
+
+
+class Stream(IntEnum):
+    """What a fit draws random numbers for. The numbers fix what a seed gives, so they never change."""
+
+    KICKS = 0
+    RECORDS = 1
+    BLOCKS = 2
+    FORCED_PATHS = 3
+    JOINT_DRAWS = 4
+    SPREADS = 5
+    WHOLE_RECORDS = 6
 
 
 def stream_key(seed: int, *path: int) -> np.uint64:

@@ -7,10 +7,15 @@ import numpy as np
 
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
 from bayes_lrpe.simulation.linear import LinearModel
-from bayes_lrpe.simulation.model import Integrator, Model, cast_all, drive
-from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.simulation.model import Integrator, Model, drive
+from bayes_lrpe.support.arrays import Array, cast_all
 from bayes_lrpe.support.compiling import compiled, inlined
 from bayes_lrpe.support.lanes import filled, load, positive_part, store
+
+_SETTLING = 6.0
+"""In damping times, after which the Gaussian start has left under 1% of its error."""
+_WEAKEST_DAMPING = 1e-3
+"""As a share of the fastest rate. With less, it is the anharmonic forces that mix the ring."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,7 @@ class RingModel(Model):
 
     Parameters
     ----------
-    precision, potential, flux
+    inverse_temperature, potential, flux
         b, a and c, of shapes (site,), (site, 4) and (site, 3).
     damping
         Γ, of shape (site, site).
@@ -40,7 +45,7 @@ class RingModel(Model):
         The mean stretches.
     """
 
-    precision: Array
+    inverse_temperature: Array
     potential: Array
     flux: Array
     damping: Array
@@ -55,7 +60,7 @@ class RingModel(Model):
 
     @property
     def settling_time(self) -> float:
-        return 6.0 / float(np.mean(np.diag(self.damping)))
+        return _SETTLING / max(float(np.mean(np.diag(self.damping))), _WEAKEST_DAMPING * self.rate)
 
     def start(self, n: int, rng: np.random.Generator) -> Array:
         points = self.linearised.start(n, rng)
@@ -66,8 +71,8 @@ class RingModel(Model):
 
     def integrator(self, step: float, dtype: type) -> Integrator:
         """Heun's method: the trapezoidal rule, which needs one normal per step when noise is additive."""
-        sites, half = len(self.precision), step / 2
-        b, root = self.precision[:, None], np.sqrt(self.precision)
+        sites, half = len(self.inverse_temperature), step / 2
+        b, root = self.inverse_temperature[:, None], np.sqrt(self.inverse_temperature)
         table = np.hstack(
             [
                 self.flux / b,

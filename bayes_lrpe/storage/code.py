@@ -31,7 +31,7 @@ _SAME_LOG_PRIOR = (1e-5, 1e-4)
 _ROLES = ("drift", "diffusion")
 
 
-class SavedSDE(SDE):
+class SavedSDE(SDE, registered=False):
     """An `SDE` without its functions. `description` is what `describe_sde` gave."""
 
     description: Table
@@ -52,8 +52,8 @@ def describe_sde(sde: SDE, posterior: Posterior) -> Table:
     """The source of both functions, and their values at typical states and parameters."""
     if isinstance(sde, SavedSDE):
         return sde.description
-    rng, (origin, unit) = np.random.default_rng(0), posterior.measured.family.units
-    states = origin + unit * rng.standard_normal((_PROBES, len(origin))) * _PROBE_SPREADS
+    rng, state = np.random.default_rng(0), posterior.measured.family.state
+    states = state.origin + state.unit * rng.standard_normal((_PROBES, len(state.unit))) * _PROBE_SPREADS
     values = _parameter_probes(posterior)
     parameters = np.column_stack([values[name] for name in sde.parameters])
     return {

@@ -13,16 +13,18 @@ import pandas as pd
 import xarray as xr
 
 from bayes_lrpe.data.record import Channel, Frame
+from bayes_lrpe.equilibrium.features import Moments
+from bayes_lrpe.inference.estimate import SecondMinimum, Training
 from bayes_lrpe.inference.least_squares import Minimum
 from bayes_lrpe.inference.likelihood import Likelihood
 from bayes_lrpe.inference.model import Posterior
+from bayes_lrpe.inference.problem import parameter_space
 from bayes_lrpe.inference.sampling import Draws
-from bayes_lrpe.inference.search import parameter_space
 from bayes_lrpe.inference.specification import Specification
-from bayes_lrpe.inference.training import Training
 from bayes_lrpe.response.covariance import DataCovariance
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse
+from bayes_lrpe.response.routes import ROUTES
 from bayes_lrpe.response.statistics import Statistics
 from bayes_lrpe.storage.kinds import plain
 from bayes_lrpe.support.errors import DataError
@@ -38,7 +40,7 @@ _SQUARE = "statistic other_statistic"
 def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> dict[str, xr.Dataset]:
     """Each group, by name."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
-    frame, surrogate, response = measured.statistics.frame, training.surrogate, training.response
+    frame, surrogate, modelled = measured.statistics.frame, training.surrogate, training.modelled
     return {
         "record": _group(
             {
@@ -64,19 +66,19 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
             value=("statistic", measured.values),
             scale=("statistic", measured.scale),
             initial=("pair", measured.initial),
-            moments=("moment", measured.moments),
+            moments=("moment", measured.moments.values),
             deviations=("block quantity", measured.deviations),
         ),
         "surrogate": _group(
             {
                 "reference": training.reference,
                 "n_nodes": surrogate.n_nodes,
-                "route": response.route,
-                "tolerance": response.tolerance,
-                "step": response.step,
-                "n_windows": response.n_windows,
-                "seed": response.seed,
-                "precision": response.precision,
+                "route": modelled.route.name,
+                "tolerance": modelled.tolerance,
+                "step": modelled.step,
+                "n_windows": modelled.n_windows,
+                "seed": modelled.seed,
+                "precision": modelled.precision,
             },
             box_low=("coordinate", surrogate.box.low),
             box_high=("coordinate", surrogate.box.high),
@@ -86,7 +88,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
             held_out_values=("node statistic", surrogate.held_out_values),
         ),
         "least_squares": _group(
-            {"rival_margin": training.rival[0], "rival_place": training.rival[1]},
+            {"rival_margin": training.second_minimum.margin, "rival_place": training.second_minimum.place},
             parameter=("entry", training.space.labels),
             estimate=("entry", training.space.flat(training.best.u)),
             minimum=("coordinate", training.best.u),
@@ -96,7 +98,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
         ),
         "covariance": _group(
             {"dof": training.data.dof},
-            data=(_SQUARE, training.data.residual),
+            data=(_SQUARE, training.data.covariance),
             simulation=(_SQUARE, training.simulation),
             directions=("direction moment", training.data.directions),
             coupling=("direction statistic", training.data.coupling),
@@ -159,7 +161,7 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
     )
     family = resolved.dynamics.family(frame.select(slice(about["n_model_channels"])), resolved.measurement)
     statistics = Statistics.of(family, frame, resolved.choices, arrays["lag_samples"])
-    n_moments = len(family.moment_sums(record["sample"][: about["n_model_channels"]]))
+    n_moments = sum(map(len, family.equilibrium.layout))
     if statistics.curves != arrays["curve"].tolist() or n_moments != len(arrays["moments"]):
         raise DataError("Its statistics are not those that its specification describes.")
     return MeasuredResponse(
@@ -169,7 +171,7 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
         values=arrays["value"],
         scale=arrays["scale"],
         initial=arrays["initial"],
-        moments=arrays["moments"],
+        moments=Moments(family.equilibrium.layout, arrays["moments"]),
         deviations=arrays["deviations"],
         run_lengths=record["run_lengths"],
         sample=record["sample"],
@@ -181,20 +183,20 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
 
 def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, Any]) -> Training:
     grid, settings = _contents(groups["surrogate"])
-    best, rival = _contents(groups["least_squares"])
+    best, second = _contents(groups["least_squares"])
     covariance, blocks = _contents(groups["covariance"])
     reference, family = _values(settings["reference"]), measured.family
     space = parameter_space(measured, reference, bounds)
     estimate = space.flat(best["minimum"])
     if space.labels != best["parameter"].tolist() or not np.allclose(estimate, best["estimate"], 1e-6, 0.0):
         raise DataError("Its parameters are not those that its specification describes.")
-    simulator = {
-        key: settings[key] for key in ("route", "tolerance", "step", "n_windows", "seed", "precision")
-    }
+    simulator: dict[str, Any] = {
+        key: settings[key] for key in ("tolerance", "step", "n_windows", "seed", "precision")
+    } | {"route": ROUTES[settings["route"]]}
     return Training(
         reference=reference,
         space=space,
-        response=ModelResponse(family, measured.statistics.for_model(family), measured.scale, **simulator),
+        modelled=ModelResponse(family, measured.statistics.for_model(family), measured.scale, **simulator),
         surrogate=Surrogate(
             Box(grid["box_low"], grid["box_high"]),
             Basis(grid["exponents"]),
@@ -209,7 +211,7 @@ def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, A
         ),
         simulation=covariance["simulation"],
         curvature=best["curvature"],
-        rival=(rival["rival_margin"], rival["rival_place"]),
+        second_minimum=SecondMinimum(second["rival_margin"], second["rival_place"]),
     )
 
 

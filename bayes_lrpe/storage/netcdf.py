@@ -133,6 +133,11 @@ def _rebuild(
     tables, resolved, code = (
         json.loads(groups["/"].attrs[key]) for key in ("specification", "resolved", "code")
     )
+    if dynamics is None and tables["dynamics"]["name"] not in Dynamics.registry:
+        raise DataError(
+            f"Its model, {tables['dynamics']['name']!r:.80}, is not one of the package's. Import the file "
+            "that defines it first."
+        )
     if dynamics is not None:
         _refuse_other_model(dynamics, [tables["dynamics"], resolved["dynamics"]])
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
+from bayes_lrpe.inference.problem import Numerics
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import central_interval
-from bayes_lrpe.inference.training import Numerics
 from bayes_lrpe.prediction.experiment import readouts
 from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.forces import parse_forces, response_times
@@ -63,7 +63,7 @@ class Prediction:
         for text in listed_columns(self.options.get("observables", [])):
             Expression.parse(text, list(readouts(family)))
         end = dt if self.times is None else max(self.times)
-        for force in parse_forces(self.forcing, family.variables):
+        for force in parse_forces(self.forcing, family.state.variables):
             force.at((np.arange(200) + 0.5) * end / 200)
 
     def times_for(self, last_lag: float) -> list[float]:

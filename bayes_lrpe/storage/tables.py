@@ -1,12 +1,11 @@
 """A `Specification` as plain tables, and back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from bayes_lrpe import dynamics as models
 from bayes_lrpe.dynamics import SDE, Dynamics, Measurement
 from bayes_lrpe.dynamics.base import Columns
 from bayes_lrpe.inference.specification import Specification
@@ -63,6 +62,7 @@ _SDE = {
     "settling_time": NUMBER,
 }
 _FUNCTIONS = dict.fromkeys(["file", "drift", "diffusion"], TEXT)
+_ANYTHING = Kind("anything", lambda _: True)
 _BY_TYPE: dict[Any, Kind] = {
     bool: FLAG,
     int: WHOLE,
@@ -71,11 +71,6 @@ _BY_TYPE: dict[Any, Kind] = {
     Columns: COLUMNS,
     Columns | None: COLUMNS,
 }
-_DYNAMICS = {
-    name: kind
-    for name, kind in vars(models).items()
-    if isinstance(kind, type) and issubclass(kind, Dynamics) and kind is not Dynamics
-}
 
 MakeSDE = Callable[[Table, Table], SDE]
 """Builds an `SDE` from the keys `file`, `drift` and `diffusion`, and from its other arguments."""
@@ -83,7 +78,7 @@ MakeSDE = Callable[[Table, Table], SDE]
 
 def chosen_class(where: str, table: Any, classes: Mapping[str, Any]) -> Any:
     """The class that a table's `name` picks, in any case."""
-    name = checked(where, table, Kind("anything", lambda _: True)).get("name")
+    name = checked(where, table, _ANYTHING).get("name")
     if name is None:
         raise DataError(f"{where} needs the key 'name'. Choose from: {', '.join(classes)}.")
     by_case = {key.lower(): kind for key, kind in classes.items()}
@@ -94,7 +89,9 @@ def chosen_class(where: str, table: Any, classes: Mapping[str, Any]) -> Any:
 
 def constructor_arguments(where: str, table: Table, kind: Any, others: Mapping[str, Kind]) -> Table:
     """Check a table against a dataclass's fields and the keys `others`, and return the former."""
-    kinds = _SDE if kind is SDE else {field.name: _BY_TYPE[field.type] for field in fields(kind)}
+    kinds = (
+        _SDE if kind is SDE else {field.name: _BY_TYPE.get(field.type, _ANYTHING) for field in fields(kind)}
+    )
     required = [
         field.name
         for field in fields(kind)
@@ -123,7 +120,7 @@ def read_specification(tables: Table, make_sde: MakeSDE) -> Specification:
 
 
 def _read_dynamics(table: Table, make_sde: MakeSDE) -> Dynamics:
-    kind = chosen_class("[dynamics]", table, _DYNAMICS)
+    kind = chosen_class("[dynamics]", table, Dynamics.registry)
     arguments = constructor_arguments("[dynamics]", table, kind, _FUNCTIONS if kind is SDE else {})
     if kind is SDE:
         return make_sde({key: table[key] for key in _FUNCTIONS if key in table}, arguments)
@@ -155,9 +152,10 @@ def specification_tables(specification: Specification) -> Table:
 def dynamics_table(dynamics: Dynamics) -> Table:
     """The table [dynamics], without an SDE's functions."""
     name = "SDE" if isinstance(dynamics, SDE) else type(dynamics).__name__
-    if name != "SDE" and type(dynamics) is not _DYNAMICS.get(name):
+    if name != "SDE" and not (type(dynamics) is Dynamics.registry.get(name) and is_dataclass(dynamics)):
         raise DataError(
-            f"Expected one of the package's models ({', '.join(_DYNAMICS)}), not {dynamics!r:.80}."
+            f"Expected a model that is a dataclass with a name of its own, such as "
+            f"{', '.join(Dynamics.registry)}; got {dynamics!r:.80}."
         )
     table = _fields_table(dynamics)
     return {"name": name} | {key: value for key, value in table.items() if name != "SDE" or key in _SDE}

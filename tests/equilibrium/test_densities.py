@@ -35,6 +35,7 @@ def test_monomial_algebra_matches_direct_evaluation(seed):
     step = 1e-6 * np.eye(size)[:, :1]
     slopes = (monomials.at(z + step) - monomials.at(z - step)) / 2e-6
     np.testing.assert_allclose(monomials.derivatives[0] @ direct, slopes, atol=1e-5)
+    np.testing.assert_allclose(monomials.gradient(z)[0], slopes, atol=1e-5)
 
 
 def test_deconvolution_removes_gaussian_noise():
@@ -62,6 +63,22 @@ def test_maximum_entropy_stays_confining_for_heavy_tails(dimension):
     assert density.log_density(np.full((dimension, 1), 12.0)) < -100
 
 
+@pytest.mark.parametrize(("dimension", "r"), [(2, 0.999), (2, -0.99999), (3, 0.97), (4, 0.95)])
+def test_maximum_entropy_returns_a_strongly_correlated_gaussian(dimension, r):
+    covariance = r + (1 - r) * np.eye(dimension)
+    monomials, rng = Monomials.up_to(tuple(range(dimension)), 4), np.random.default_rng(0)
+    axis, weights = hermite_e.hermegauss(3)  # exact for moments up to the fifth
+    grid = np.stack(np.meshgrid(*[axis] * dimension)).reshape(dimension, -1)
+    mass = np.prod(np.meshgrid(*[weights / weights.sum()] * dimension), axis=0).ravel()
+    root = np.linalg.cholesky(covariance)
+    density = MaximumEntropy(monomials, 4.5 * dimension**0.5).fit(monomials.at(root @ grid) @ mass)
+    normals = rng.standard_normal((dimension, 200))
+    error = density.log_density(root @ normals) + 0.5 * (normals**2).sum(axis=0)
+    assert error.std() < (0.02 if dimension > 3 else 1e-3)
+    thin = np.linalg.solve(root, density.sample(20_000, rng))
+    np.testing.assert_allclose(np.cov(thin), np.eye(dimension), atol=0.05)
+
+
 def test_impossible_moments_are_refused():
     with pytest.raises(DataError, match="No smooth quartic density"):
         MaximumEntropy(Monomials.up_to((0,), 4), 3.0).fit(np.array([1, 0, 1, 0, 0.9]))
@@ -71,7 +88,7 @@ def test_hermite_embedding_matches_the_sum_over_basis_functions():
     z = np.random.default_rng(1).gamma(6, size=(2, 20_000))
     z = (z - z.mean(axis=1, keepdims=True)) / z.std(axis=1, keepdims=True)
     embedding = HermiteEmbedding((0, 1), order=5)
-    density = embedding.fit(embedding.monomials.sums(z) / z.shape[1])
+    density = embedding.fit(embedding.features.sums(z) / z.shape[1])
 
     def psi(points, m):
         return np.prod(
@@ -80,31 +97,29 @@ def test_hermite_embedding_matches_the_sum_over_basis_functions():
         )
 
     def series(points):
-        return sum(psi(z, m).mean() * psi(points, m) for m in embedding.monomials.exponents)
+        return sum(psi(z, m).mean() * psi(points, m) for m in embedding.features.exponents)
 
     points = np.random.default_rng(2).uniform(-3.5, 3.5, (2, 200))
     step = np.array([[1e-5], [0.0]])
     expected = points[0] - (series(points + step) - series(points - step)) / 2e-5 / series(points)
     kept = series(points) >= CUT
     assert 0 < kept.mean() < 1
-    np.testing.assert_allclose(density.features(points)[0], np.where(kept, expected, 0.0), atol=1e-6)
+    np.testing.assert_allclose(density.basis(points)[0], np.where(kept, expected, 0.0), atol=1e-6)
 
 
 def test_floored_embedding_is_positive_and_its_score_is_its_slope():
     z = stats.uniform(-(3**0.5), 12**0.5).rvs((1, 20_000), random_state=0)
     embedding = HermiteEmbedding((0,), order=4, floored=True)
-    moments = embedding.monomials.sums(z) / z.shape[1]
+    moments = embedding.features.sums(z) / z.shape[1]
     density, x = embedding.fit(moments), np.linspace(-9, 9, 101)[None]
     assert (density.coefficients @ density.monomials.at(x)).min() < 0
     slope = (density.log_density(x + 1e-6) - density.log_density(x - 1e-6)) / 2e-6
-    np.testing.assert_allclose(density.features(x)[0], -slope, atol=1e-5)
-    assert density.features(x)[0, -1] > 5
+    np.testing.assert_allclose(density.basis(x)[0], -slope, atol=1e-5)
+    assert density.basis(x)[0, -1] > 5
 
     changed = moments + np.array([0, 0, 0, 1e-6, 2e-6])
     predicted = density.changes(changed[None])[0] @ density.sensitivity(0, x)
-    np.testing.assert_allclose(
-        predicted, (embedding.fit(changed).features(x) - density.features(x))[0], atol=1e-8
-    )
+    np.testing.assert_allclose(predicted, (embedding.fit(changed).basis(x) - density.basis(x))[0], atol=1e-8)
 
 
 def test_order_of_score_matching_is_chosen_on_held_out_data():

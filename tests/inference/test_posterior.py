@@ -74,9 +74,9 @@ def test_the_observed_variable_has_the_stated_mean_and_covariance(oscillator_fit
 
     data = fit._posterior.training.data
     student = (stats.t.ppf(0.95, data.dof) / stats.norm.ppf(0.95)) ** 2
-    assert along @ plain @ along == pytest.approx(student * along @ data.residual @ along, rel=2e-3)
+    assert along @ plain @ along == pytest.approx(student * along @ data.covariance @ along, rel=2e-3)
     np.testing.assert_allclose(along @ plain @ across, 0, atol=2e-3 * along @ plain @ along)
-    ratios = linalg.eigvalsh(across.T @ plain @ across, across.T @ data.residual @ across)
+    ratios = linalg.eigvalsh(across.T @ plain @ across, across.T @ data.covariance @ across)
     hartlap = data.dof / (data.dof - size)
     assert ratios.min() > 0.999 * hartlap  # the model's curvature only adds noise, and to few directions
     assert np.median(ratios) < 1.01 * hartlap
@@ -180,7 +180,7 @@ def test_the_building_block_is_the_same_likelihood(oscillator):
     # Σ times the factors of Hartlap and of Dodelson and Schneider, for n blocks, 4 lags and 2 parameters.
     data = fit._posterior.training.data
     n = data.dof + 1
-    covariance = data.residual * (n - 1) / (n - 6) * (1 + 2 * (n - 6) / ((n - 5) * (n - 8)))
+    covariance = data.covariance * (n - 1) / (n - 6) * (1 + 2 * (n - 6) / ((n - 5) * (n - 8)))
     normal = stats.multivariate_normal(fit.residuals()["value"], covariance)
     gammas = np.array([0.21, 0.4, 0.5, 0.7, 0.99])  # all over the bounds
     expected = [normal.logpdf(correlation(gamma, 1.0, lags, 0)) for gamma in gammas]

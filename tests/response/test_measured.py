@@ -30,9 +30,7 @@ def test_response_and_jackknife_match_a_naive_loop(seed, monkeypatch):
     measured = lr.measure_response(data, lr.Linear(), lags=lags)
     np.testing.assert_allclose(measured.table()["value"], [naive_regression(runs, lag) for lag in lags])
 
-    replicates = jackknife(Record.of(data, [Channel("x")]), measured.statistics, 8).vectors(
-        measured.statistics
-    )
+    replicates = jackknife(Record.of(data, [Channel("x")]), measured.statistics, 8).vectors
     blocks = np.arange(4000) // 500
     expected = [[naive_regression(runs, lag, blocks != k) for lag in lags] for k in range(8)]
     np.testing.assert_allclose(replicates[1:], expected)

@@ -5,17 +5,20 @@ import pytest
 import records
 
 import bayes_lrpe as lr
-from bayes_lrpe.inference.training import Trainer
+from bayes_lrpe.inference.problem import Numerics
+from bayes_lrpe.inference.training import new_problem, train
 from bayes_lrpe.response.modelled import ModelResponse, Point
+from bayes_lrpe.response.routes import Correlations, Kicks, Linearised
+from bayes_lrpe.simulation.tasks import Runner
 
-ROUTES = ("kick", "correlation")
+ROUTES = (Kicks(), Correlations())
 
 
 def model_response(data, dynamics, **options):
     measured = lr.measure_response(data, dynamics, lags=data.dt * np.array([2, 6, 14, 30]), **options)
     family = measured.family
     return measured, ModelResponse(
-        family, measured.statistics.for_model(family), measured.scale, "closed_form", 0.05, None, 8192
+        family, measured.statistics.for_model(family), measured.scale, Linearised(), 0.05, None, 8192
     )
 
 
@@ -48,8 +51,10 @@ def test_simulators_match_the_closed_form(oscillator, dynamics, theta, route):
 )
 def test_potential_kernels_match_the_closed_form_on_gaussian_moments(oscillator, dynamics, theta):
     measured, exact = model_response(oscillator, dynamics)
-    point = Point(theta, np.append([1, 0, 1, 0, 3], measured.moments[5:]))
-    assert_agree(exact.evaluate(point), replace(exact, route="kick").evaluate(point, 64))
+    point = Point(
+        theta, replace(measured.moments, values=np.append([1, 0, 1, 0, 3], measured.moments.values[5:]))
+    )
+    assert_agree(exact.evaluate(point), replace(exact, route=Kicks()).evaluate(point, 64))
 
 
 @pytest.mark.parametrize(
@@ -62,7 +67,7 @@ def test_potential_kernels_match_the_closed_form_on_gaussian_moments(oscillator,
 def test_the_simulated_instrument_matches_the_closed_form(oscillator, dynamics, theta):
     measured, exact = model_response(oscillator, dynamics, measurement=lr.Measurement(True, 0.07))
     point = Point(theta, measured.moments)
-    assert_agree(exact.evaluate(point), replace(exact, route="correlation").evaluate(point, 64))
+    assert_agree(exact.evaluate(point), replace(exact, route=Correlations()).evaluate(point, 64))
 
 
 @pytest.mark.parametrize(
@@ -86,7 +91,7 @@ def test_kicks_and_correlations_agree_on_nonlinear_models(make, dynamics, theta,
 
 def test_shared_random_numbers_make_the_response_smooth():
     measured, response = model_response(records.anharmonic(1, 1), lr.Langevin("x", "v", "quartic"))
-    response = replace(response, route="kick", step=0.5, n_windows=1024)
+    response = replace(response, route=Kicks(), step=0.5, n_windows=1024)
     low, middle, high = (
         response.evaluate(Point({"gamma": g}, measured.moments), 32) for g in (0.099, 0.1, 0.101)
     )
@@ -95,9 +100,9 @@ def test_shared_random_numbers_make_the_response_smooth():
 
 def test_the_step_is_small_enough_for_a_weakly_determined_damping():
     measured = lr.measure_response(records.double_well(n=30_000), lr.Langevin("x", "v", "quartic"))
-    training = Trainer(measured).train()
+    training = train(new_problem(measured, {}, Numerics(), 0, Runner()))[1]
     point = Point(training.space.values(training.best.u), measured.moments)
-    chosen = replace(training.response, n_windows=1_000_000)
+    chosen = replace(training.modelled, n_windows=1_000_000)
     bias = training.gain @ (chosen.evaluate(point) - replace(chosen, step=0.2).evaluate(point))[0]
     assert abs(bias[0]) < 0.15 * training.best.se(training.space, training.covariance)[0]
 

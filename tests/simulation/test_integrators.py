@@ -26,7 +26,7 @@ def ring():
     """Four unequal sites, with heat-flux terms."""
     identity = np.eye(8)
     return RingModel(
-        precision=np.array([0.7, 1.0, 1.4, 1.1]),
+        inverse_temperature=np.array([0.7, 1.0, 1.4, 1.1]),
         potential=np.tile([0.1, 0.4, -0.05, 0.03], (4, 1)),
         flux=np.outer([1, -1, 0.5, 0.2], [0.2, 0.05, -0.02]),
         damping=circulant([1.0, -0.3, 0.1, -0.3]),
@@ -91,10 +91,11 @@ def gradient(function, points):
 def test_the_rings_step_matches_plain_numpy(dtype, tolerance):
     row = [1.0, -0.3, 0.1, 0, 0, 0, 0.1, -0.3]
     doubled = {
-        name: np.concatenate([getattr(ring(), name)] * 2) for name in ("precision", "potential", "flux")
+        name: np.concatenate([getattr(ring(), name)] * 2)
+        for name in ("inverse_temperature", "potential", "flux")
     }
     model, h = replace(ring(), **doubled, damping=circulant(row), radius=1.5), 0.1
-    b = model.precision[:, None]
+    b = model.inverse_temperature[:, None]
 
     def energy(state):
         xi, p = np.split(state, 2)
@@ -123,7 +124,7 @@ def test_the_rings_step_matches_plain_numpy(dtype, tolerance):
 def test_steps_in_two_dimensions_match_plain_numpy(estimator, dtype, tolerance):
     rng = np.random.default_rng(1)
     sample = [[1.0, 0.3], [0.0, 0.8]] @ (rng.uniform(-1, 1, (2, 5000)) + 0.5 * rng.standard_normal((2, 5000)))
-    density, h = estimator.fit(estimator.monomials.sums(sample) / 5000), 0.02
+    density, h = estimator.fit(estimator.features.sums(sample) / 5000), 0.02
     variance, damping, speed = (
         np.array([[1.0, 0.2], [0.2, 0.7]]),
         np.array([[1.0, 0.4], [-0.1, 0.6]]),
@@ -205,7 +206,7 @@ def test_the_rings_density_is_stationary_for_unequal_sites():
         .astype(float)
     )
     powers = xi ** np.arange(4)[:, None, None]
-    momentum = model.precision[:, None] * p + np.einsum("ik,kin->in", model.flux, powers[1:])
+    momentum = model.inverse_temperature[:, None] * p + np.einsum("ik,kin->in", model.flux, powers[1:])
     tension = np.einsum("ik,kin->in", model.potential * [1, 2, 3, 4], powers)
     tension += p * np.einsum("ik,kin->in", model.flux * [1, 2, 3], powers[:3])
     np.testing.assert_allclose(p @ momentum.T / p.shape[1], np.eye(4), atol=0.012)
