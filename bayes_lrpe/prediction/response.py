@@ -11,18 +11,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from bayes_lrpe.dynamics.base import is_feasible
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import central_interval
 from bayes_lrpe.prediction.experiment import Experiment, simulate_response
+from bayes_lrpe.prediction.joint import joint_draws, with_floor
 from bayes_lrpe.response.discrepancy import Discrepancy
 from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.support.arrays import Array
 
 _EXACT_DRAWS = 600
 _SIMULATED_DRAWS = 96
@@ -49,10 +49,10 @@ def predict(
     experiment = Experiment.of(training.modelled, centre, forcing, times, observables)
     rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
     if experiment.is_solved:
-        paths = experiment.solve([best, *_joint_draws(posterior, u, _EXACT_DRAWS, rng)])
+        paths = experiment.solve([best, *joint_draws(posterior, u, _EXACT_DRAWS, rng)])
         least_squares, paths, error = paths[0], paths[1:], np.zeros_like(paths[0])
     else:
-        points = [centre, best, *_joint_draws(posterior, u, _SIMULATED_DRAWS, rng)]
+        points = [centre, best, *joint_draws(posterior, u, _SIMULATED_DRAWS, rng)]
         least_squares, paths, error = _simulate(experiment, points, effort, runner)
 
     spread = np.hypot(error, _discrepancy(posterior, draws, experiment, centre))
@@ -83,32 +83,6 @@ def predict(
         },
         attrs={"prob": prob, "last_fitted_lag": last_lag},
     )
-
-
-def _joint_draws(posterior: Posterior, u: Array, n: int, rng: np.random.Generator) -> list[Point]:
-    """Posterior draws, each with equilibrium moments from their sampling distribution given that draw."""
-    measured, training = posterior.measured, posterior.training
-    gain, data = posterior.likelihood.gain(training), training.data
-    root = np.linalg.cholesky(_with_floor(gain @ training.covariance @ gain.T))
-    loadings = np.linalg.solve(root, gain @ data.coupling.T)
-    chosen = u[np.linspace(0, len(u) - 1, n).astype(int)]
-    normals = rng.standard_normal((n // 2, len(data.directions)))
-    own = np.vstack([normals, -normals]) @ square_root(np.eye(len(data.directions)) - loadings.T @ loadings)
-    shifts = (np.linalg.solve(root, (chosen - u.mean(axis=0)).T).T @ loadings + own) @ data.directions
-    points = []
-    for place, shift in zip(chosen, shifts, strict=True):
-        point = point_at(measured, training.space, place)
-        sizes = (
-            size
-            for size in (1.0, 0.5, 0.25)
-            if is_feasible(measured.family, point.theta, point.moments.shifted(size * shift))
-        )
-        points.append(point._replace(moments=point.moments.shifted(next(sizes, 0.0) * shift)))
-    return points
-
-
-def _with_floor(covariance: Array) -> Array:
-    return covariance + 1e-10 * np.diag(covariance.diagonal())
 
 
 def _simulate(
@@ -142,7 +116,7 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
     )
     lags = (edges[1:] + edges[:-1]) / 2
     prior, cross = (tau_squared * kernel.between(lags, other) for other in (lags, statistics.lags))
-    precision = np.linalg.inv(_with_floor(tau_squared * kernel.on_statistics() + training.covariance))
+    precision = np.linalg.inv(with_floor(tau_squared * kernel.on_statistics() + training.covariance))
     with experiment.modelled.simulating(centre) as model:
         state = experiment.modelled.ensemble(model, 4096, 1, Stream.SPREADS).state
     sizes = np.where(state.std(axis=(0, 2)) > 0, state.std(axis=(0, 2)), 1.0)
