@@ -68,6 +68,49 @@ def double_well(gamma=0.5, n=20_000, dt=0.1, seed=0):
 
 
 @njit(cache=True)
+def _baoab_with_bath(barrier, decay, spread, n, n_discarded, substeps, h, rng):
+    size = len(decay)
+    out, x, u, new = np.empty((n, 2)), 1.0, rng.standard_normal(size), np.zeros(size)
+    for t in range(-n_discarded, n):
+        for _ in range(substeps):
+            u[0] -= 2 * h * barrier * x * (x * x - 1)
+            x += 0.5 * h * u[0]
+            new[:] = 0.0
+            for j in range(size):
+                normal = rng.standard_normal()
+                for i in range(size):
+                    new[i] += decay[i, j] * u[j] + spread[i, j] * normal
+            for i in range(size):
+                u[i] = new[i]
+            x += 0.5 * h * u[0]
+            u[0] -= 2 * h * barrier * x * (x * x - 1)
+        out[max(t, 0)] = x, u[0]
+    return out
+
+
+def with_memory(barrier, amplitudes, rates, n, dt, seed):
+    """U = barrier (x² − 1)² with the friction kernel Σ amplitude · exp(−rate t), at kT = m = 1.
+
+    Each exponential is one variable s of unit variance, with dv = … + √amplitude s dt and
+    ds = −(√amplitude v + rate s) dt + √(2 rate) dW. That linear part is solved exactly within each step.
+    With no barrier the particle is free.
+    """
+    amplitudes, rates = np.atleast_1d(amplitudes).astype(float), np.atleast_1d(rates).astype(float)
+    damping = np.diag([0.0, *rates])
+    damping[0, 1:], damping[1:, 0] = -np.sqrt(amplitudes), np.sqrt(amplitudes)
+    frequency = np.sqrt(8 * barrier + amplitudes.sum())
+    substeps = int(np.ceil(dt * frequency / 0.05))  # the splitting's bias is then under 10⁻³
+    decay = expm(-damping * dt / substeps)
+    variances, axes = np.linalg.eigh(np.eye(len(decay)) - decay @ decay.T)
+    spread = axes * np.sqrt(np.maximum(variances, 0))
+    friction = np.sum(amplitudes / rates)
+    n_discarded = int((50 + 20 / rates.min() + 20 * friction + 20 / friction) / dt)
+    rng = np.random.default_rng(seed)
+    path = _baoab_with_bath(float(barrier), decay, spread, n, n_discarded, substeps, dt / substeps, rng)
+    return lr.Trajectory(path, dt, ["x", "v"])
+
+
+@njit(cache=True)
 def _euler(quadratic, quartic, diffusion, n, h, rng):
     out, x = np.empty(n), 1.0
     for t in range(-int(20 / diffusion / h), n):
