@@ -18,8 +18,9 @@ import bayes_lrpe as lr
 from bayes_lrpe.equilibrium.maximum_entropy import WALL
 from bayes_lrpe.inference.least_squares import finite_differences
 from bayes_lrpe.inference.problem import parameter_space, point_at
+from bayes_lrpe.response.evaluator import Evaluator
 from bayes_lrpe.response.modelled import ModelResponse, Point
-from bayes_lrpe.response.routes import Kicks
+from bayes_lrpe.response.routes import Correlations, Kicks, Linearised
 from bayes_lrpe.simulation.ensemble import Ensemble
 from bayes_lrpe.simulation.model import Schedule
 from bayes_lrpe.simulation.tasks import Runner
@@ -103,13 +104,16 @@ def against_jax(measured, response, point):
 
 def against_correlations(measured, response, point):
     """Cost at equal error is time × variance, for the statistics and for the γ that is fitted to them."""
-    space, linear = parameter_space(measured, point.theta, {}), replace(response, route="closed_form")
+    space, linear = parameter_space(measured, point.theta, {}), replace(response, route=Linearised())
     u = space.coordinates(point.theta)
     jacobian = finite_differences(
-        lambda rows: linear.map([point_at(measured, space, r) for r in rows], Runner()), space, u, 1e-5
+        lambda rows: Evaluator().statistics(linear, [point_at(measured, space, r) for r in rows]),
+        space,
+        u,
+        1e-5,
     )
     gain = finite_differences(space.flat, space, u, 1e-5) @ np.linalg.pinv(jacobian)
-    routes = {route: replace(response, route=route, n_windows=65536) for route in ("kick", "correlation")}
+    routes = {r.name: replace(response, route=r, n_windows=65536) for r in (Kicks(), Correlations())}
     times = best_times({name: partial(r.evaluate, point) for name, r in routes.items()}, repeats=2)
     results = {name: r.evaluate(point, 512) for name, r in routes.items()}
     gap = (results["kick"][0] - results["correlation"][0]) / np.linalg.norm(
@@ -128,7 +132,10 @@ def two_threads(measured, response, point):
     response, points = replace(response, n_windows=32768), [point] * 16
     limit = threadpool_limits(1, "blas")  # as `fit` does: BLAS's own threads would spin on the second core
     with limit, ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
-        work = {n: partial(response.map, points, Runner(pool)) for n, pool in ((1, one), (2, two))}
+        work = {
+            n: partial(Evaluator(Runner(pool)).statistics, response, points)
+            for n, pool in ((1, one), (2, two))
+        }
         times = best_times(work, repeats=3, clock=time.perf_counter)
     print_ratio("Two threads against one", times[1] / times[2], 1.7)
 
