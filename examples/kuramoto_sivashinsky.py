@@ -41,7 +41,7 @@ def density_figure(data: lr.Trajectory) -> Figure:
     for axes, name in zip(figure.subplots(1, 2), U1, strict=True):
         x = np.concatenate([run[:, data.index(name)] for run in data.segments]).astype(float)
         embedding = HermiteEmbedding((0,), order=5)
-        density = embedding.fit(embedding.monomials.sums((x[None] - x.mean()) / x.std()) / len(x))
+        density = embedding.fit(embedding.features.sums((x[None] - x.mean()) / x.std()) / len(x))
         series = density.coefficients @ density.monomials.at(grid[None])
         axes.hist(x, 100, density=True, color="0.8", label="data")
         axes.plot(x.mean() + x.std() * grid, series * norm.pdf(grid) / x.std(), label="kernel embedding")
