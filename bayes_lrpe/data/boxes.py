@@ -13,7 +13,7 @@ from bayes_lrpe.data.extremes import Extremes, neighbours, thinned
 from bayes_lrpe.data.spacing import fewest_digits
 from bayes_lrpe.support.arrays import Array
 
-_LEAST_JUMP = 0.7  # Of the range. A column with no larger step needs no closer look.
+_LEAST_JUMP = 0.8  # Of the range. A column with no larger step needs no closer look.
 _HALFWAY = (0.4, 0.6)  # A step of this share of the range could have gone either way round.
 _MOST_HALFWAY = 0.1  # Such steps per crossing.
 _MOST_CROSSINGS = 0.4  # Per step. A coordinate that sits on the edge with no memory crosses on every other.

@@ -8,6 +8,7 @@ from bayes_lrpe.data.trajectory import row_chunks
 from bayes_lrpe.support.arrays import Array
 
 _SAMPLES = 50_000
+_CACHED_VALUES = 2**16  # So many stay in the processor's cache from one scan to the next.
 
 
 class Extremes(NamedTuple):
@@ -21,9 +22,10 @@ class Extremes(NamedTuple):
 def find_extremes(runs: list[Array]) -> list[Extremes]:
     """Return the extremes of each column of runs that have the shape (time, column)."""
     low, high, step = np.full((3, runs[0].shape[1]), np.nan)
+    rows = max(_CACHED_VALUES // len(low), 16)
     for run in runs:
-        for start, chunk in row_chunks(run):
-            least, greatest, largest = _of_rows(run[max(start - 1, 0) : start + len(chunk)])
+        for start in range(0, len(run), rows):
+            least, greatest, largest = _of_rows(run[start : start + rows + 1])
             low, high, step = np.fmin(low, least), np.fmax(high, greatest), np.fmax(step, largest)
     return [Extremes(*column) for column in zip(low.tolist(), high.tolist(), step.tolist(), strict=True)]
 

@@ -14,6 +14,8 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 _COPY = 0.01  # Of an ordinary step: a row that differs by less was only computed again.
+_NEAR_COPY = 2.0  # The same where a counter repeats seldom, as a thermostat may act in between.
+_GLANCE = 2000  # Rows on each side of the first repeat, which rule out copies at little cost.
 _FEW_REPEATS = 0.25  # The share of a counter's values that may repeat, if the rows are not copies.
 
 
@@ -146,12 +148,15 @@ def _pieces(
 
 def _repeated_steps(values: Array, times: Array, clock: Clock) -> Array:
     """The rows whose step the next row writes again. Times that were only rounded alike are not such."""
-    steps = np.diff(times)
-    repeats = np.flatnonzero(steps == 0)
+    repeats = np.flatnonzero(times[1:] == times[:-1])
     if not repeats.size:
         return repeats
-    few = len(np.unique(times[repeats])) < _FEW_REPEATS * np.count_nonzero(steps)
-    return repeats if are_copies(values, steps, 2.0 if clock.exact and few else _COPY) else repeats[:0]
+    steps = np.diff(times)
+    few = clock.exact and len(np.unique(times[repeats])) < _FEW_REPEATS * np.count_nonzero(steps)
+    tolerance = _NEAR_COPY if few else _COPY
+    start, stop = max(repeats[0] - _GLANCE, 0), repeats[0] + _GLANCE
+    likely = are_copies(values[start : stop + 1], steps[start:stop], tolerance)
+    return repeats if likely and are_copies(values, steps, tolerance) else repeats[:0]
 
 
 def _out_of_order(where: str) -> DataError:

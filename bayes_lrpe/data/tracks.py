@@ -108,7 +108,10 @@ def refuse_mixed_objects(block: Block, values: Array, times: Array | None, clock
     """Refuse a table that plainly holds several objects, which would be joined or taken for restarts."""
     others = [name for name in block.names if name != block.index and not (clock and name in clock.columns)]
     candidates = [name for name in others if not time_kind(name) and _holds_labels(block[name])]
-    shared = 0.0 if times is None else _shared_times(times)
+    shared = 0.0
+    # With no labels, times that stand still may just be rounded, and only a counter is sure to be exact.
+    if times is not None and (candidates or (clock and clock.exact) or (times[1:] < times[:-1]).any()):
+        shared = _shared_times(times)
     for name in candidates:
         column = block[name]
         if _follow_each_other(column, values) or (

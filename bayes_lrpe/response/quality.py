@@ -118,6 +118,7 @@ def record_advice(findings: Mapping[str, tuple[float, str]]) -> dict[str, str]:
         advice["record_length"] = f"The correlations decay slowly. {findings['pattern'][1]}"
     if "glitch" in findings:
         advice["outliers"] = findings["glitch"][1]
+        advice["stationarity"] += " But first see to the check outliers, since an outlier can cause this."
     return advice
 
 
