@@ -1,6 +1,7 @@
 """The command `bayes-lrpe`. It imports only what the chosen subcommand needs."""
 
 import atexit
+import gc
 import os
 import sys
 import threading
@@ -15,9 +16,27 @@ from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.support.errors import DataError, FitWarning
 from bayes_lrpe.support.interrupts import interruptible
 
+_INTERRUPTED = 130
+_OBJECTS_PER_COLLECTION = 200_000
+"""Imports and compilers make millions of lasting objects. Python's default scans them too often."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand. The exit status is 0, or 2 for bad input, or 130 after Ctrl-C."""
+    """Run a subcommand. The exit status is 0, or 2 for bad input, or 130 after Ctrl-C.
+
+    With no `argv` it is the whole program, and so may tune the garbage collector and end the process.
+    """
+    if argv is not None:
+        return _run(argv)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = _run(sys.argv[1:])
+    if status == _INTERRUPTED:
+        _exit_without_threads(status)
+    gc.freeze()  # on exit Python would spend a second on freeing the libraries, object by object
+    return status
+
+
+def _run(argv: Sequence[str]) -> int:
     arguments = build_parser().parse_args(argv)
     shown: set[str] = set()
 
@@ -41,9 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         say("Interrupted.", sys.stderr)
-        if argv is None:  # this is the whole program, and Python would wait for any thread in compiled code
-            _exit_without_threads(130)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # as in `bayes-lrpe inspect … | head`; Python flushes once more on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -51,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_without_threads(status: int) -> None:
-    """End the process now if any thread is still at work, with the usual cleaning up."""
+    """Python would wait for any thread in compiled code. End now instead, with the usual cleaning up."""
     if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
         atexit._run_exitfuncs()
         os._exit(status)

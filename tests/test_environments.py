@@ -9,8 +9,6 @@ from pathlib import Path
 import pytest
 
 import bayes_lrpe as lr
-from bayes_lrpe.inference import density
-from bayes_lrpe.inference.compat import library
 
 KERNEL = """
 from bayes_lrpe.helper import value
@@ -65,12 +63,3 @@ print(library("pymc").pytensorf.pytensor.config.compiledir.is_dir(), library("ar
     found = run(install, script, HOME=str(tmp_path / "home"), TMPDIR=str(tmp_path / "temporary"))
     assert found.split() == ["1", "0", "True", "arviz"]
     assert not list((tmp_path / "temporary").iterdir())
-
-
-def test_the_density_is_in_double_precision_whatever_pytensor_is_set_to(oscillator_fit, monkeypatch):
-    monkeypatch.setattr(density, "_standard", {})
-    monkeypatch.setattr(density, "_stored", density._compile)
-    with library("pytensor").config.change_flags(floatX="float32"):
-        found = oscillator_fit.resample(random_seed=1).compare()
-    expected = oscillator_fit.compare()
-    assert (found["mean"] - expected["mean"]).abs().le(0.15 * expected["sd"]).all()

@@ -83,6 +83,20 @@ def convergence(draws: Array) -> tuple[Array, Array]:
     arviz = library("arviz")
     halves = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
     datasets = [xr.Dataset({"x": (("chain", "draw", "entry"), values)}) for values in (halves, draws)]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _arviz_without_numba():
         warnings.simplefilter("ignore")  # stuck chains give NaN, which the checks report
         return arviz.rhat(datasets[0])["x"].values, arviz.ess(datasets[1], method="bulk")["x"].values
+
+
+@contextmanager
+def _arviz_without_numba() -> Iterator[None]:
+    """ArviZ 0.x compiles a variance in every process, which takes longer than all our diagnostics."""
+    switch = None if _has_data_tree() else library("arviz").Numba
+    if switch is None or not switch.numba_flag:
+        yield
+        return
+    switch.disable_numba()
+    try:
+        yield
+    finally:
+        switch.enable_numba()

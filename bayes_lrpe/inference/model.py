@@ -1,9 +1,9 @@
 """The PyMC model, and the same likelihood as a building block for the user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -38,25 +38,42 @@ _TAU_START_LIMITS = (1e-12, 0.99)
 
 
 def surrogate_arrays(surrogate: Surrogate) -> dict[str, Array]:
-    """The numbers that `surrogate_graph` needs."""
+    """The surrogate's numbers. The statistics are `coefficients` · terms."""
     basis = surrogate.basis
     return {
         "degrees": np.arange(basis.order + 1.0),
         "legendre": legendre_table(basis.order),
-        **{f"factor{k}": indices for k, indices in enumerate(basis.factors)},
+        "factors": basis.factors,
         "coefficients": surrogate.coefficients,
     }
 
 
-def surrogate_graph(position: Any, arrays: Mapping[str, Any]) -> Any:
-    """The surrogate at a position in its box, as a differentiable PyTensor expression.
+def legendre_terms(position: Any, arrays: Mapping[str, Any]) -> Any:
+    """The terms in PyTensor's own operations, which every backend can run and differentiate twice.
 
-    Statistic s is Σₖ cₛₖ Πᵢ Lₑ₍ₖ,ᵢ₎(xᵢ), with L the orthonormal Legendre polynomials and e the exponents.
-    `position` x has shape (coordinate,), and the result (statistic,).
+    Term k is Πᵢ Lₑ₍ₖ,ᵢ₎(xᵢ), with L the orthonormal Legendre polynomials and e the exponents. `position` x
+    has shape (coordinate,), and the result (term,).
     """
     pt = library("pytensor.tensor")
     table = pt.dot(pt.cos(pt.arccos(position)[:, None] * arrays["degrees"]), arrays["legendre"]).ravel()
-    return pt.dot(arrays["coefficients"], pt.mul(*(table[arrays[f"factor{k}"]] for k in range(MAX_FACTORS))))
+    return pt.mul(*(table[arrays["factors"][k]] for k in range(MAX_FACTORS)))
+
+
+def _dot(matrix: Any, vector: Any) -> Any:
+    return library("pytensor.tensor").dot(matrix, vector)
+
+
+class Operations(NamedTuple):
+    """How the model's two costly steps are written in PyTensor. Any choice gives the same density.
+
+    `terms` takes a position in the surrogate's box and `surrogate_arrays`; `dot` fixed data and a vector.
+    """
+
+    terms: Callable[[Any, Mapping[str, Any]], Any]
+    dot: Callable[[Any, Any], Any]
+
+
+_STANDARD = Operations(legendre_terms, _dot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +161,7 @@ class Posterior:
             "measured": self.measured.values,
         }
 
-    def model(self) -> Any:
+    def model(self, operations: Operations = _STANDARD) -> Any:
         """Build the PyMC model."""
         pm, pt, space = library("pymc"), library("pytensor.tensor"), self.training.space
         with quiet(), pm.Model(coords=self.coords, model=None) as model:
@@ -159,8 +176,8 @@ class Posterior:
                 pm.Deterministic(parameter.name, values[parameter.name], dims=tuple(parameter.coords) or None)
             flat = pt.sum(data["prior_powers"] * pt.log(data["prior_shift"] + data["prior_scale"] * position))
             pm.Potential(self.internal_name("prior"), flat + self._log_special(u, values))
-            mean = surrogate_graph(data["region_shift"] + data["region_scale"] * position, data)
-            self._observe(mean, self._tau(), data, "statistic")
+            inside = data["region_shift"] + data["region_scale"] * position
+            _observe(inside, self._tau(), data, "statistic", operations)
         return model
 
     def embed(self, name: str, given: Mapping[str, Any]) -> Any:
@@ -210,7 +227,7 @@ class Posterior:
                 for key, value in self.arrays().items()
             } | {"measured": self.measured.values}
             tau = pt.as_tensor(given["tau"]) if "tau" in given else self._tau()
-            return self._observe(surrogate_graph(inside, arrays), tau, arrays, None)
+            return _observe(inside, tau, arrays, None, _STANDARD)
 
     def typical_tau(self) -> float:
         """A value of τ that the data and its prior both allow, from which to start."""
@@ -265,28 +282,32 @@ class Posterior:
         pm.Potential(self.internal_name("tau_prior"), pm.logp(self.priors["tau"], tau))
         return tau
 
-    def _observe(self, mean: Any, tau: Any, data: Mapping[str, Any], dims: str | None) -> Any:
-        return library("pymc").CustomDist(
-            "response",
-            mean,
-            data["whitening"],
-            data["eigenvalues"],
-            data["log_normaliser"],
-            tau,
-            logp=_log_likelihood,
-            random=_random,
-            signature="(p),(r,p),(r),(),()->(p)",
-            observed=data["measured"],
-            dims=dims,
-        )
+
+def _observe(
+    position: Any, tau: Any, data: Mapping[str, Any], dims: str | None, operations: Operations
+) -> Any:
+    """The observed variable, whose mean is the surrogate at a position in its box."""
+    return library("pymc").CustomDist(
+        "response",
+        operations.dot(data["coefficients"], operations.terms(position, data)),
+        data["whitening"],
+        data["eigenvalues"],
+        data["log_normaliser"],
+        tau,
+        logp=partial(_log_likelihood, operations.dot),
+        random=_random,
+        signature="(p),(r,p),(r),(),()->(p)",
+        observed=data["measured"],
+        dims=dims,
+    )
 
 
 def _log_likelihood(
-    value: Any, mean: Any, whitening: Any, eigenvalues: Any, log_normaliser: Any, tau: Any
+    dot: Any, value: Any, mean: Any, whitening: Any, eigenvalues: Any, log_normaliser: Any, tau: Any
 ) -> Any:
     pt = library("pytensor.tensor")
     variances = 1 + tau**2 * eigenvalues
-    return log_normaliser - 0.5 * pt.sum(pt.dot(whitening, value - mean) ** 2 / variances + pt.log(variances))
+    return log_normaliser - 0.5 * pt.sum(dot(whitening, value - mean) ** 2 / variances + pt.log(variances))
 
 
 def _random(

@@ -43,6 +43,8 @@ def log_density(name: str, prior: Any, shape: tuple[int, ...]) -> Callable[[Arra
         value = pt.tensor(dtype="float64", shape=(None, *shape))
         with quiet():
             function = pm.pytensorf.compile([value], pm.logp(prior, value), mode="FAST_COMPILE")
+        if any(given.update is not None for given in function.maker.inputs):
+            raise ValueError("its arguments are random, and must be numbers")
     except Exception as error:
         raise DataError(
             f"priors[{name!r}] must be a PyMC distribution made with .dist, such as pm.Gamma.dist(2, 4), for "

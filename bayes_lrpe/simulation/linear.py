@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from bayes_lrpe.simulation.model import Integrator, Model, drive
 from bayes_lrpe.support.arrays import Array, square_root
-from bayes_lrpe.support.compiling import compiled, inlined, jit
+from bayes_lrpe.support.compiling import compiled, inlined
 from bayes_lrpe.support.lanes import add_dot, filled, load, store
 
 
@@ -105,17 +105,12 @@ def transition(damping: Array, noise: Array, time: float) -> tuple[Array, Array]
     return propagator, 0.5 * (spread + spread.T)
 
 
-@jit()
 def _powers(matrix: Array, exponents: Array, start: Array) -> Array:
     """matrix^k · start for each k, by repeated squaring."""
-    out = np.empty((len(exponents), *start.shape))
-    out[:] = start
-    square, bit = matrix.copy(), 1
-    while bit <= exponents.max():
-        for i in range(len(exponents)):
-            if exponents[i] & bit:
-                out[i] = square @ out[i]
-        square, bit = square @ square, 2 * bit
+    out, square = np.repeat(start[None], len(exponents), axis=0), matrix
+    for bit in range(int(exponents.max()).bit_length()):
+        out = np.where((exponents & (1 << bit))[:, None, None], square @ out, out)
+        square = square @ square
     return out
 
 
