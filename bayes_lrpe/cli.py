@@ -15,6 +15,7 @@ from bayes_lrpe.commands.spelling import as_options
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.support.errors import DataError, FitWarning
 from bayes_lrpe.support.interrupts import interruptible
+from bayes_lrpe.support.progress import logging_long_waits, stage
 
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 200_000
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is not None:
         return _run(argv)
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    status = _run(sys.argv[1:])
+    with logging_long_waits(say):
+        status = _run(sys.argv[1:])
     if status == _INTERRUPTED:
         _exit_without_threads(status)
     gc.freeze()  # on exit Python would spend a second on freeing the libraries, object by object
@@ -48,7 +50,8 @@ def _run(argv: Sequence[str]) -> int:
     try:
         module = "inspection" if arguments.command == "inspect" else "fitting"
         with interruptible(), warnings.catch_warnings():
-            command = import_module(f"bayes_lrpe.commands.{module}")
+            with stage("Loading the libraries", not getattr(arguments, "quiet", True)):
+                command = import_module(f"bayes_lrpe.commands.{module}")
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = show_once
             command.run(arguments)

@@ -29,6 +29,7 @@ from bayes_lrpe.storage.code import require_priors
 from bayes_lrpe.storage.netcdf import FitParts, read_fit, write_fit
 from bayes_lrpe.support.errors import DataError, FitWarning
 from bayes_lrpe.support.interrupts import interruptible
+from bayes_lrpe.support.progress import stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,7 +136,7 @@ class Fit:
         """
         effort = replace(self._specification.numerics, effort=effort).effort
         runner = Runner(executor, progressbar=progressbar)
-        with interruptible(), threadpool_limits(1, "blas"):
+        with stage("Predicting", progressbar), threadpool_limits(1, "blas"):
             return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
 
     def resample(

@@ -16,9 +16,13 @@ import pytest
 import records
 
 import bayes_lrpe as lr
+from bayes_lrpe.simulation import model
+from bayes_lrpe.simulation.ensemble import Ensemble
+from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.files import atomic_path
 from bayes_lrpe.support.interrupts import interruptible, stop_if_interrupted
+from bayes_lrpe.support.lanes import LANES
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and a pseudo-terminal")
 
@@ -46,19 +50,19 @@ def read_until(terminal, text):
 
 
 @pytest.mark.parametrize(
-    ("model", "stage"),
+    ("dynamics", "stage"),
     [
         ('name = "Overdamped"\nposition = "x"\n[fit]\neffort = 1000', "Training grid"),
         ('name = "Linear"\n[sampler]\ndraws = 2_000_000', "Sampling"),
     ],
     ids=["grid", "sampling"],
 )
-def test_the_command_ends_with_130_and_the_old_results(model, stage, tmp_path):
+def test_the_command_ends_with_130_and_the_old_results(dynamics, stage, tmp_path):
     import pty
 
     x = records.overdamped_path(1.0, 0.5, 1.0, 4000, 0.1, 0)
     pd.DataFrame({"time": np.arange(4000) / 10, "x": x}).to_csv(tmp_path / "trace.csv", index=False)
-    (tmp_path / "model.toml").write_text(f"[dynamics]\n{model}\n")
+    (tmp_path / "model.toml").write_text(f"[dynamics]\n{dynamics}\n")
     (tmp_path / "out").mkdir()
     old = {name: f"old {name}" for name in ("fit.nc", "report.html", "summary.csv", "response.csv")}
     for name, text in old.items():
@@ -131,6 +135,18 @@ def test_a_busy_task_is_not_waited_for_and_then_stops():
     returned.set()
     assert ended.wait(PATIENCE)
     assert went_on == [False]
+
+
+def test_a_long_run_of_a_kernel_is_cut_into_calls_with_the_same_result(monkeypatch):
+    def record():
+        oscillator = LinearModel(np.array([[0.0, -1.0], [1.0, 0.5]]), np.diag([0.0, 1.0]), np.eye(2))
+        return Ensemble(oscillator, 0.25, 1, (0,)).record(np.eye(2), 9, 2, exposure=2.0)
+
+    whole, checks = record(), []
+    monkeypatch.setattr(model, "_VALUES_PER_CALL", 5 * 2 * LANES)
+    monkeypatch.setattr(model, "stop_if_interrupted", lambda: checks.append(None))
+    np.testing.assert_array_equal(record(), whole)
+    assert len(checks) > 9 * 8 / 5
 
 
 @pytest.mark.parametrize("by_signal", [True, False])

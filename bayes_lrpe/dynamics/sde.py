@@ -140,7 +140,7 @@ def _lags(correlation_time: int, half_life: int) -> Array:
 
 
 def _checked_range(name: str, pair: Any) -> tuple[float, float]:
-    if name in _RESERVED:
+    if name in _RESERVED or name.endswith("__"):  # as PyMC ends the names of its transformed variables
         raise DataError(f"The name {name!r} is used by the fit itself. Give the parameter another one.")
     try:
         low, high = map(float, pair)

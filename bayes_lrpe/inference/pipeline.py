@@ -35,13 +35,16 @@ def run_stages(data: Trajectory, specification: Specification, runner: Runner) -
     with threadpool_limits(1, "blas"):  # the matrices are small, and the result must not depend on threads
         with stage("Measuring the response", runner.progressbar):
             measured = measure(data, spec.dynamics, spec.measurement, spec.choices)
-        problem = new_problem(measured, spec.bounds, spec.numerics, spec.random_seed, runner)
-        check_priors(spec.priors, problem.space, spec.model_error == "discrepancy")
-        problem, training = train(problem)
-        sampler = sampler_on(_reaching_priors(problem, training, spec))
+        with stage("Training the surrogate", runner.progressbar):
+            problem = new_problem(measured, spec.bounds, spec.numerics, spec.random_seed, runner)
+            check_priors(spec.priors, problem.space, spec.model_error == "discrepancy")
+            problem, training = train(problem)
+            sampler = sampler_on(_reaching_priors(problem, training, spec))
         draws = sampler.sample()
         for _ in range(_NEW_GRIDS_FOR_PRIORS if spec.priors else _NEW_GRIDS):
-            if (wider := _widened(problem, sampler.posterior, draws)) is None:
+            with stage("Widening the box, if the draws reach its edge", runner.progressbar):
+                wider = _widened(problem, sampler.posterior, draws)
+            if wider is None:
                 break
             sampler = sampler_on(wider)
             draws = sampler.sample()

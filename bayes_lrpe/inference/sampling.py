@@ -155,7 +155,7 @@ class Sampler:
 
     @cached_property
     def _density(self) -> Density:
-        with stage("Compiling the model", self.progressbar):
+        with stage("Compiling the model, which is slow only the first time", self.progressbar):
             return compiled_density(self.posterior)
 
     def _run(self, settings: Mapping[str, Any], description: str) -> Draws:

@@ -70,6 +70,8 @@ def compact_png(panel: Panel, dpi: int) -> bytes:
     """One panel as a PNG file with a palette, which is a third of the size in full colour."""
     figure = arrange([panel])
     figure.set(dpi=dpi, facecolor="white")
+    if len(figure.axes) == 1:  # this layout measures the labels once, and the other twice
+        figure.set_layout_engine("tight", pad=0.3)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(

@@ -8,7 +8,7 @@ Simulations use standardised units: variables are of order one, and time is coun
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -18,7 +18,11 @@ from numba import njit
 
 from bayes_lrpe.simulation.random import fill_normals, substream
 from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.interrupts import stop_if_interrupted
 from bayes_lrpe.support.lanes import LANES, aligned_empty, load, store
+
+_VALUES_PER_CALL = 2**27
+"""Steps of one variable in one call of a kernel, which Ctrl-C cannot stop: some tenths of a second."""
 
 
 class Schedule(NamedTuple):
@@ -34,6 +38,18 @@ class Schedule(NamedTuple):
         """Record the state as it is after each of the increasing numbers of `steps`."""
         steps = np.asarray(steps, dtype=np.int64)
         return cls(steps, np.arange(len(steps)), np.ones(len(steps)), np.asarray(rows, dtype=np.int64))
+
+    def pieces(self, length: int) -> Iterator[tuple[int, "Schedule"]]:
+        """The same records in runs of at most `length` steps, each with the number of steps before it."""
+        start, first = 0, 0
+        while self.steps[-1] > start + length:
+            end = int(np.searchsorted(self.steps, start + length, "right"))
+            steps, slots, weights = (column[first:end] for column in self[:3])
+            # A last record, of no weight, takes the run to its full length.
+            columns = np.append(steps - start, length), np.append(slots, 0), np.append(weights, 0.0)
+            yield start, Schedule(*columns, self.rows)
+            start, first = start + length, end
+        yield start, Schedule(self.steps[first:] - start, self.slots[first:], self.weights[first:], self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +68,9 @@ class Integrator:
         out = np.zeros(shape, self.dtype)
         normals = _aligned((self.n_normals, LANES), np.float32)
         work = _aligned((self.n_work, LANES), self.dtype)
-        self.kernel(self.coefficients, (state, key, first_step, *schedule, out, normals, work))
+        for start, piece in schedule.pieces(max(_VALUES_PER_CALL // max(state.size, 1), 1)):
+            stop_if_interrupted()
+            self.kernel(self.coefficients, (state, key, first_step + start, *piece, out, normals, work))
         return out
 
     def pack(self, points: Array) -> Array:

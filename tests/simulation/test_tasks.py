@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import pytest
 from bayes_lrpe.simulation import cache, tasks
 from bayes_lrpe.simulation.cache import task_key
 from bayes_lrpe.simulation.tasks import Runner
+from bayes_lrpe.support import progress
 from bayes_lrpe.support.errors import DataError, SimulationError
 
 SQUARES = [[n * n] for n in range(8)]
@@ -242,3 +244,26 @@ def test_the_bar_shows_only_on_a_terminal(terminal, monkeypatch, capsys):
     assert printed.out == ""
     assert "Silent" not in printed.err
     assert "Counting" in printed.err if terminal else printed.err == ""
+
+
+def test_a_bar_takes_the_place_of_a_spinner(monkeypatch, capsys):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.delenv("TTY_COMPATIBLE", raising=False)
+    with progress.stage("Waiting", True):
+        Runner(progressbar=True).map(abs, [1, 2], "Counting")
+    before, _, after = capsys.readouterr().err.rpartition("Counting")
+    assert "Waiting" in before
+    assert "Waiting" in after
+
+
+def test_a_log_names_only_the_long_waits(monkeypatch):
+    lines = queue.SimpleQueue()
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
+    with progress.logging_long_waits(lines.put):
+        with progress.stage("Short", True):
+            pass
+        monkeypatch.setattr(progress, "_LONG_SECONDS", 0)
+        with progress.stage("Quiet", False), progress.stage("Long", True):
+            assert lines.get(timeout=60) == "Long..."
+    assert lines.empty()
