@@ -22,6 +22,10 @@ _MOST_SUBSTEPS = 2000
 """A model that needs more steps per sample is far too fast for the record to have shown."""
 
 
+class _TooFast(BlowUp):
+    """The model needs the step given, which is too short to be worth taking."""
+
+
 class Point(NamedTuple):
     """One member of a family. As text, `label` gives its physical values, for the message if it blows up."""
 
@@ -127,7 +131,7 @@ class ModelResponse:
         """The largest step that is allowed, resolves the instrument and divides `interval`."""
         step = min(self.largest_step(model), self.family.instrument.largest_step)
         if step * _MOST_SUBSTEPS < 1 and self.step is None:
-            raise BlowUp(step)
+            raise _TooFast(step)
         return interval / max(ceil(interval / step - 1e-9), 1)
 
     def ensemble(self, model: Model, n_replicas: int, interval: int, *stream: int) -> Ensemble:
@@ -142,6 +146,12 @@ class ModelResponse:
             yield self.family.model(point.theta, point.moments)
         except BlowUp as error:
             step = error.args[0] * self.family.frame.dt
+            if isinstance(error, _TooFast):
+                raise SimulationError(
+                    f"The fit ran away to {point.label}, where the model needs over {_MOST_SUBSTEPS:,} steps "
+                    "for each sample. Use shorter lags, give bounds, or choose another model. If the model "
+                    f"really is so fast, pass time_step={step:.3g}."
+                ) from None
             raise SimulationError(
                 f"The simulation blew up at {point.label} with a step of {step:.3g}. Pass a smaller "
                 f"time_step, such as {step / 4:.3g}, or bounds that leave out these values if the model is "
