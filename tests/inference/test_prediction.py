@@ -94,6 +94,20 @@ def test_a_strong_force_gives_the_nonlinear_response():
     assert squeezed["least_squares"].item() == pytest.approx(shift(-0.75 * x**2, x**2), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Check .* failed")
+def test_renaming_a_column_leaves_the_band_of_an_sde_as_it_is():
+    """The model is wrong, so the band depends on finding that this response is the one that was fitted."""
+    x = records.linear_path(np.diag([2.0, 0.3]), np.diag([4.0, 0.3]), 20_000, 0.2, 0).sum(axis=1)
+    ranges, bands = {"rate": (0.2, 4), "sigma": (0.2, 4)}, []
+    for column, columns in (("x", {}), ("pos", {"x": "pos"})):
+        sde = lr.SDE(lambda x, rate: -rate * x, lambda sigma: sigma, ["x"], ranges, columns=columns)
+        fit = lr.fit(lr.Trajectory(x, 0.2, [column]), sde, effort=0.1, draws=100, random_seed=1)
+        band = fit.predict_response({"x": 0.1}, [0.5, 1.5], observables=["x"], effort=0.02)
+        bands.append(band[["mean", "lower", "upper"]].to_dataarray().values)
+    assert fit.compare().loc["tau", "lower"] > 0.01
+    np.testing.assert_allclose(*bands, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("forcing", "times", "message"),
     [

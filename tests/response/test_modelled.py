@@ -89,6 +89,17 @@ def test_kicks_and_correlations_agree_on_nonlinear_models(make, dynamics, theta,
     assert_agree(*(replace(response, route=r).evaluate(Point(theta, measured.moments), 64) for r in ROUTES))
 
 
+def test_kicks_refuse_static_statistics(oscillator):
+    """A kick shows a response, and says nothing of a mean."""
+    measured, response = model_response(oscillator, lr.Langevin("x", "v"))
+    kicks, point = replace(response, route=Kicks()), Point({"gamma": 0.05}, measured.moments)
+    with_variance = replace(kicks, statistics=replace(kicks.statistics, static=((2, 0),)))
+    assert kicks.route.applies(kicks, point)
+    assert not kicks.route.applies(with_variance, point)
+    with pytest.raises(ValueError, match="Kicks cannot give"):
+        with_variance.evaluate(point)
+
+
 def test_shared_random_numbers_make_the_response_smooth():
     measured, response = model_response(records.anharmonic(1, 1), lr.Langevin("x", "v", "quartic"))
     response = replace(response, route=Kicks(), step=0.5, n_windows=1024)
