@@ -14,6 +14,7 @@ from bayes_lrpe import systems
 from bayes_lrpe.data.reading import split_keywords
 from bayes_lrpe.dynamics import SDE
 from bayes_lrpe.inference.specification import Specification
+from bayes_lrpe.prediction.derived import checked_energy
 from bayes_lrpe.storage.kinds import COLUMN, COLUMNS, FLAG, NUMBER, TEXT, WHOLE, Kind, Table, checked
 from bayes_lrpe.storage.prediction import PREDICTION, Prediction
 from bayes_lrpe.storage.tables import (
@@ -47,9 +48,17 @@ _DATA = {
     "detrend": FLAG,
     "cycle": NUMBER,
 }
+_DERIVED = {"kT": NUMBER}
 _SYSTEMS = {name: getattr(systems, name) for name in systems.__all__}
-_TABLES = ("data", "system", *TABLES, "prediction")
-_KEYS = {"data": _DATA, "measurement": MEASUREMENT, "fit": FIT, "sampler": SAMPLER, "prediction": PREDICTION}
+_TABLES = ("data", "system", *TABLES, "derived", "prediction")
+_KEYS = {
+    "data": _DATA,
+    "measurement": MEASUREMENT,
+    "fit": FIT,
+    "sampler": SAMPLER,
+    "derived": _DERIVED,
+    "prediction": PREDICTION,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +77,8 @@ class ModelFile:
         The arguments of `Fit.predict_response`, or None.
     anomalies
         Keywords for `Trajectory.anomalies`. Empty if the data are to be fitted as they are.
+    kT
+        The argument of `Fit.derived`, or None.
     """
 
     specification: Specification
@@ -76,6 +87,7 @@ class ModelFile:
     n_samples: int
     prediction: Prediction | None
     anomalies: Table = field(default_factory=dict)
+    kT: float | None = None
 
     @classmethod
     def of(cls, tables: Table, folder: Path) -> "ModelFile":
@@ -85,7 +97,8 @@ class ModelFile:
         prediction = Prediction.read(tables["prediction"]) if "prediction" in tables else None
         reader, anomalies = split_keywords(checked("[data]", tables.get("data", {}), _DATA))
         specification = read_specification(_with_own_model(tables, folder), partial(_make_sde, folder))
-        return cls(specification, reader, system, n_samples, prediction, anomalies)
+        kT = checked_energy(checked("[derived]", tables.get("derived", {}), _DERIVED).get("kT"))
+        return cls(specification, reader, system, n_samples, prediction, anomalies, kT)
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:

@@ -22,6 +22,7 @@ from bayes_lrpe.inference.priors import check_priors
 from bayes_lrpe.inference.sampling import Draws, Sampler
 from bayes_lrpe.inference.specification import Specification, resolved_seed
 from bayes_lrpe.inference.summary import comparison
+from bayes_lrpe.prediction.derived import Derived, derive
 from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.simulation.tasks import Runner
@@ -90,6 +91,36 @@ class Fit:
         `sd`, the central interval `lower` to `upper` that holds `prob`, `r_hat` and `ess_bulk`.
         """
         return comparison(self._posterior, self._draws, prob)
+
+    def derived(self, prob: float = 0.9, *, kT: float | None = None) -> pd.DataFrame:
+        """The numbers that are usually quoted, with the uncertainty of the equilibrium in their errors.
+
+        Each mode of a linear model has a `decay_time`, and either a `period` and a `quality_factor` or a
+        `corner_frequency`. Several modes are `period[0]`, …, the slowest first. A particle with inertia has
+        a `total_friction` per unit mass, and a free one a long-time `diffusion`. What does not apply to the
+        model has no row, so the table may be empty.
+
+        Parameters
+        ----------
+        prob
+            The probability that the interval `lower` to `upper` holds.
+        kT
+            The thermal energy. It adds a particle's `friction`, and the `stiffness` of a harmonic potential.
+            With joules, metres and seconds they are in kg/s and N/m.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `least_squares` to `upper` of `compare`, and for a period the share of the draws in
+            which its mode is `overdamped`. There the period is infinite: the interval counts those draws,
+            while `mean` and `sd` leave them out. Such a mode also has a `fast_decay_time`.
+        """
+        return self._derived.table(prob, kT)
+
+    @cached_property
+    def _derived(self) -> Derived:
+        with threadpool_limits(1, "blas"):
+            return derive(self._posterior, self._draws)
 
     def residuals(self) -> pd.DataFrame:
         """Each statistic in the data's units: `curve`, `lag`, `value`, `se`, and the `least_squares` fit."""
@@ -208,12 +239,20 @@ class Fit:
 
         return posterior_figure(self._posterior, self._draws)
 
-    def report(self, path: str | os.PathLike[str], *, prediction: xr.Dataset | None = None) -> None:
-        """Write one self-contained HTML page. `prediction` is a result of `predict_response` to show."""
+    def report(
+        self, path: str | os.PathLike[str], *, prediction: xr.Dataset | None = None, kT: float | None = None
+    ) -> None:
+        """Write one self-contained HTML page. `prediction` is a result of `predict_response` to show.
+
+        `kT` is as for `derived`.
+        """
+        from bayes_lrpe.report.curves import PROB
         from bayes_lrpe.report.page import write_report
 
         with interruptible():
-            write_report(path, self._specification, self._posterior, self._draws, prediction)
+            write_report(
+                path, self._specification, self._posterior, self._draws, self.derived(PROB, kT=kT), prediction
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, which `load` and ArviZ both open."""

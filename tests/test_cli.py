@@ -48,7 +48,7 @@ def command(capsys):
 @pytest.fixture
 def brief_report(monkeypatch):
     """Drawing the page takes longer than these fits."""
-    monkeypatch.setattr(lr.Fit, "report", lambda fit, path, prediction: Path(path).write_text("page"))
+    monkeypatch.setattr(lr.Fit, "report", lambda fit, path, **_: Path(path).write_text("page"))
 
 
 def contents(folder):
@@ -56,12 +56,17 @@ def contents(folder):
 
 
 def test_fit_writes_what_python_gives(command):
-    printed = command(f"{OSCILLATOR} --seed 1 --lags 0.4:4:0.4 --force v=0.1 'x=0.1*sin(t)' --times 1,2 6")
+    printed = command(
+        f"{OSCILLATOR} --seed 1 --lags 0.4:4:0.4 --force v=0.1 'x=0.1*sin(t)' --times 1,2 6 --kT 2"
+    )
     data = lr.read_trajectory("trace.csv", ["x", "v"])
     fit = lr.fit(data, lr.Langevin("x", "v"), lags=np.arange(1, 11) * 0.4, random_seed=1)
     summary = pd.read_csv("out/summary.csv", index_col=0)
     pd.testing.assert_frame_equal(summary, fit.compare())
     pd.testing.assert_frame_equal(lr.load("out/fit.nc").compare(), fit.compare())
+    pd.testing.assert_frame_equal(pd.read_csv("out/derived.csv", index_col=0), fit.derived(kT=2))
+    pd.testing.assert_frame_equal(lr.load("out/fit.nc").derived(kT=2), fit.derived(kT=2))
+    assert printed.out.index("period") < printed.out.index("stiffness") < printed.out.index("gamma")
 
     response = pd.read_csv("out/response.csv")
     assert list(response) == ["time", "observable", "mean", "lower", "upper", "least_squares"]
@@ -72,7 +77,7 @@ def test_fit_writes_what_python_gives(command):
         )
     assert len(response) == 6
     assert "</html>" in Path("out/report.html").read_text(encoding="utf-8")
-    assert sorted(contents("out")) == ["fit.nc", "report.html", "response.csv", "summary.csv"]
+    assert sorted(contents("out")) == ["derived.csv", "fit.nc", "report.html", "response.csv", "summary.csv"]
     for text in ("velocity=['v']", "Seed: 1", "gamma", "Equilibrium", "Lags (10): 0.4, 0.8", "checks passed"):
         assert text in printed.out
     assert "1 of the 3 predicted times lie beyond the fitted lags" in printed.err
@@ -95,14 +100,14 @@ def test_results_are_replaced_together_or_not_at_all(command, brief_report, monk
     printed = command(f"{OSCILLATOR} {FEW} --quiet")
     assert printed.out == ""
     assert "Warning: Check ess_bulk failed" in printed.err
-    assert sorted(contents("out")) == ["fit.nc", "report.html", "summary.csv"]
+    assert sorted(contents("out")) == ["derived.csv", "fit.nc", "report.html", "summary.csv"]
     assert contents("out")["summary.csv"] != before["summary.csv"]
     assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_fit_is_kept_if_only_the_prediction_fails(command, brief_report):
     assert "The fit is saved" in command(f"{OSCILLATOR} {FEW} --force v=0.1 --times 1e9", 2).err
-    assert sorted(contents("out")) == ["fit.nc", "report.html", "summary.csv"]
+    assert sorted(contents("out")) == ["derived.csv", "fit.nc", "report.html", "summary.csv"]
 
 
 def test_names_do_not_become_formulas(command, brief_report):

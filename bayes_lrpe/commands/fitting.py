@@ -52,10 +52,10 @@ def run(arguments: Namespace) -> None:
             except DataError as error:
                 failure = error
     with stage("Writing the report", loud):
-        written = write_results(out, fit, prediction)
+        written = write_results(out, fit, prediction, model.kT)
     if loud:
-        say(answer(fit))
-    warn_of_doubts(fit, prediction)
+        say(answer(fit, model.kT))
+    warn_of_doubts(fit, prediction, model.kT)
     if loud:
         say(f"Wrote {', '.join(written)} in {out}")
     if failure is not None:

@@ -21,6 +21,7 @@ _RESULTS = """
 results, in the folder --out:
   report.html    the answer, the checks and the plots, on one page
   summary.csv    least squares beside the posterior, one row per parameter
+  derived.csv    periods, decay times, corner frequencies and the like
   fit.nc         the whole fit, for bayes_lrpe.load or ArviZ
   response.csv   the predicted response, if a force is given
 
@@ -212,6 +213,8 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     _add_switch(group, "dynamics.constrained", "chain: allow for the closed ring")
     _add_switch(group, "measurement.noise", "fit white detector noise")
     _adder(group, "measurement")("--exposure", "TIME", "the time over which each sample is averaged", float)
+    text = "the thermal energy, for stiffness and friction: 4.11e-21 (joules, 298 K) for metres and seconds"
+    _adder(group, "derived")("--kT", "ENERGY", text, float)
 
 
 def _fit_options(parser: argparse.ArgumentParser) -> None:

@@ -13,13 +13,15 @@ import xarray as xr
 
 from bayes_lrpe.commands.terminal import aligned, warn
 from bayes_lrpe.inference.checks import failures
+from bayes_lrpe.report.quoted import overdamped_notes, unit_of
 from bayes_lrpe.result import Fit
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
 from bayes_lrpe.support.interrupts import stop_if_interrupted, uninterrupted
 
-FILES = ("fit.nc", "report.html", "summary.csv", "response.csv")
+FILES = ("fit.nc", "report.html", "summary.csv", "derived.csv", "response.csv")
 
+_MOST_DERIVED_ROWS = 18
 _MOST_EQUILIBRIUM_ROWS = 24
 _MOST_LAGS = 24
 """With these the answer fits on one screen."""
@@ -48,7 +50,9 @@ def check_output(folder: Path, inputs: Sequence[str]) -> None:
             raise DataError(f"Cannot use --out {folder}: the results would replace the input {path}.")
 
 
-def write_results(folder: Path, fit: Fit, prediction: xr.Dataset | None) -> list[str]:
+def write_results(
+    folder: Path, fit: Fit, prediction: xr.Dataset | None, kT: float | None = None
+) -> list[str]:
     """Write every file under a temporary name, and only then replace the old ones. Return their names."""
     names = FILES if prediction is not None else FILES[:-1]
     try:
@@ -56,8 +60,9 @@ def write_results(folder: Path, fit: Fit, prediction: xr.Dataset | None) -> list
         with ExitStack() as renaming, ExitStack() as files:
             paths = {name: files.enter_context(atomic_path(folder / name)) for name in names}
             fit.save(paths["fit.nc"])
-            fit.report(paths["report.html"], prediction=prediction)
+            fit.report(paths["report.html"], prediction=prediction, kT=kT)
             _write_csv(paths["summary.csv"], fit.compare().reset_index())
+            _write_csv(paths["derived.csv"], fit.derived(kT=kT).reset_index())
             if prediction is not None:
                 table = prediction.to_dataframe(["time", "observable"])
                 _write_csv(
@@ -77,11 +82,12 @@ def _write_csv(path: Path, table: pd.DataFrame) -> None:
     cells.to_csv(path, index=False, encoding="utf-8", errors="backslashreplace", lineterminator="\n")
 
 
-def answer(fit: Fit) -> str:
-    """The comparison, the equilibrium, the lags and the verdict of the checks."""
+def answer(fit: Fit, kT: float | None = None) -> str:
+    """The derived quantities, the comparison, the equilibrium, the lags and the verdict of the checks."""
     table = fit.compare()
     rows = [[str(name), *_cells(row)] for name, row in table.iterrows()]
     parts = [
+        *_derived_lines(fit, kT),
         aligned([["parameter", *table.columns], *rows]),
         "lower to upper is the posterior's 90% interval.",
     ]
@@ -102,6 +108,20 @@ def answer(fit: Fit) -> str:
     return "\n".join(parts)
 
 
+def _derived_lines(fit: Fit, kT: float | None) -> list[str]:
+    table, rows = fit.derived(kT=kT), []
+    if table.empty:
+        return []
+    numbers = table.drop(columns="overdamped")
+    for label, row in numbers.iloc[:_MOST_DERIVED_ROWS].iterrows():
+        unit = unit_of(label, fit.measured.time_unit)
+        rows.append([str(label) if unit is None else f"{label} ({unit})", *_cells(row)])
+    lines = [aligned([["quantity", *numbers.columns], *rows])]
+    if len(table) > _MOST_DERIVED_ROWS:
+        lines.append(f"and {len(table) - _MOST_DERIVED_ROWS} more, in derived.csv")
+    return [*lines, *overdamped_notes(table), ""]
+
+
 def _cells(row: pd.Series) -> list[str]:
     """A row of the comparison, with enough digits to show its error."""
     with np.errstate(all="ignore"):
@@ -110,8 +130,10 @@ def _cells(row: pd.Series) -> list[str]:
     return ["" if np.isnan(v) else format(v, styles.get(str(key), f".{digits}g")) for key, v in row.items()]
 
 
-def warn_of_doubts(fit: Fit, prediction: xr.Dataset | None) -> None:
-    """Print each failed check with its advice, and say if the prediction is an extrapolation."""
+def warn_of_doubts(fit: Fit, prediction: xr.Dataset | None, kT: float | None = None) -> None:
+    """Print each failed check with its advice, and say if kT is idle or the prediction an extrapolation."""
+    if kT is not None and len(fit.derived(kT=kT)) == len(fit.derived()):
+        warn("kT was not used: only a particle with one friction everywhere has a friction or a stiffness.")
     for message in failures(fit.checks):
         warn(message)
     if prediction is not None and (beyond := int(prediction["beyond_fitted_lags"].sum())):

@@ -60,6 +60,8 @@ class Block:
         The columns that the format declares periodic.
     aliases : dict
         Other names that the file gives its columns, each mapped to the one in `names`.
+    units : dict
+        The units that the file states for its columns, outside their names.
     decimal : str
         The decimal mark of numbers that are still text.
     timestep : str
@@ -81,6 +83,7 @@ class Block:
     dt: float | None = None
     periods: dict[str, float] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     decimal: str = "."
     timestep: str = ""
     caution: str = ""

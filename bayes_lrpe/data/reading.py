@@ -17,6 +17,7 @@ from bayes_lrpe.data.fills import Codes, describe_fills, find_fills
 from bayes_lrpe.data.formats import read_blocks
 from bayes_lrpe.data.runs import Run, Step, common_step, cut_into_runs, separate_runs
 from bayes_lrpe.data.spacing import exactly_even, fewest_digits
+from bayes_lrpe.data.time_units import stated_unit
 from bayes_lrpe.data.tracks import cut_into_tracks, find_track, refuse_mixed_objects
 from bayes_lrpe.data.trajectory import (
     Column,
@@ -46,6 +47,7 @@ class _Record:
     unit: str
     periods: dict[str, float]
     all_names: list[str]
+    stated_unit: str | None
 
 
 def read_trajectory(
@@ -122,6 +124,7 @@ def read_trajectory(
     first = records[0]
     runs = [run for record in records for run in _in_order(record, first)]
     dt, unit = _common_dt(records, dt)
+    time_unit = "days" if unit == "days" else _time_unit(records, dt)
     label = first.label if len(records) == 1 else f"{first.label} and {len(records) - 1} more"
     extremes = find_extremes(runs)
     if missing is None or codes.numbers or codes.words:
@@ -132,7 +135,7 @@ def read_trajectory(
     if unit:
         source += f" (time in {unit})"
     try:
-        data = Trajectory(runs, dt, first.names, source=source, periods=found)
+        data = Trajectory(runs, dt, first.names, source=source, periods=found, time_unit=time_unit)
     except DataError as error:
         raise DataError(f"{label}: {error}") from None
     places = [
@@ -220,7 +223,8 @@ def _read_record(
             "equilibrium. Fit it only if the bias is constant in time and part of the system you study."
         )
     periods = {name: period for block in blocks for name, period in block.periods.items()}
-    return _Record(first.label, names, runs, step, unit, periods, all_names)
+    stated = stated_unit(first, timing) if timing else None
+    return _Record(first.label, names, runs, step, unit, periods, all_names, stated)
 
 
 def _cut_tracks(
@@ -341,6 +345,17 @@ def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:
     if unit == "seconds" and size + error >= DAY:
         size, error, unit = size / DAY, error / DAY, "days"
     return fewest_digits(size, error), unit
+
+
+def _time_unit(records: list[_Record], dt: float) -> str | None:
+    """The unit that all files state, unless `dt` has replaced their step and so may have another."""
+    units = {
+        record.stated_unit
+        if record.step and abs(record.step.size - dt) <= record.step.error + 1e-9 * dt
+        else None
+        for record in records
+    }
+    return units.pop() if len(units) == 1 else None
 
 
 def _periods(records: list[_Record], given: Mapping[str, float | None] | None) -> dict[str, float | None]:

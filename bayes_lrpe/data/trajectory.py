@@ -37,6 +37,8 @@ class Trajectory:
     periods : mapping, optional
         The period of each periodic column, such as ``{"phi": 360}``. The values are kept as they are
         given, whether wrapped or not.
+    time_unit : str, optional
+        The unit of `dt`, such as "s", for reports.
 
     Raises
     ------
@@ -45,7 +47,17 @@ class Trajectory:
         if `dt` or a period is not positive.
     """
 
-    __slots__ = ("_dt", "_holes", "_names", "_periods", "_places", "_runs", "_segments", "_source")
+    __slots__ = (
+        "_dt",
+        "_holes",
+        "_names",
+        "_periods",
+        "_places",
+        "_runs",
+        "_segments",
+        "_source",
+        "_time_unit",
+    )
 
     def __init__(
         self,
@@ -55,9 +67,11 @@ class Trajectory:
         *,
         source: str = "",
         periods: Mapping[str, float] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         self._dt = checked_dt(dt)
         self._source = str(source)
+        self._time_unit = None if time_unit is None else str(time_unit)
         given = _list_runs(values)
         if names is None:
             names = _frame_names(given)
@@ -82,6 +96,11 @@ class Trajectory:
     def source(self) -> str:
         """Where the data came from; empty if that is not known."""
         return self._source
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of `dt`, if it is known."""
+        return self._time_unit
 
     @property
     def periods(self) -> dict[str, float]:
@@ -150,11 +169,14 @@ class Trajectory:
             removed.append(f"cycle of {cycle:.10g}")
         source = f"{self._source or 'data'} without {', '.join(removed)}"
         return placed(
-            Trajectory(runs, self._dt, self._names, source=source, periods=self._periods), self._places
+            Trajectory(
+                runs, self._dt, self._names, source=source, periods=self._periods, time_unit=self._time_unit
+            ),
+            self._places,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        build = partial(type(self), source=self._source, periods=self._periods)
+        build = partial(type(self), source=self._source, periods=self._periods, time_unit=self._time_unit)
         return build, (self._runs, self._dt, self._names), (None, {"_places": self._places})
 
     def __repr__(self) -> str:

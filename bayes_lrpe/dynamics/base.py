@@ -14,6 +14,7 @@ from bayes_lrpe.data.trajectory import column_index, listed_columns
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Equilibrium, Unconfined
 from bayes_lrpe.dynamics.measurement import Instrument, Measurement
+from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.parameters import Parameter
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.equilibrium.features import Moments
@@ -113,6 +114,11 @@ class Family(ABC, Generic[D]):
                     f"most {correlation.strength:.2f} in {correlation.n_samples} samples, so its dynamics "
                     f"happen within dt = {self.frame.dt:g}. Record it more often, or for longer."
                 )
+
+    @property
+    def mechanics(self) -> Mechanics | None:
+        """How to read the state as a particle whose friction is the same everywhere, if it is one."""
+        return None
 
     @cached_property
     def instrument(self) -> Instrument:

@@ -17,6 +17,7 @@ from bayes_lrpe.dynamics.guessing import oscillations
 from bayes_lrpe.dynamics.kinematics import refuse_mismatch, refuse_without_inertia
 from bayes_lrpe.dynamics.linear import RelaxationFamily
 from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.modes import modes_family
 from bayes_lrpe.dynamics.parameters import Entries, Parameter, damping_parameter, symmetric_parameter
 from bayes_lrpe.dynamics.potentials import Particle
@@ -149,6 +150,11 @@ def _oscillator(speed: Array, damping: Array, variance: Array, covariance: Array
 class _LangevinFamily(Family[Langevin]):
     """The state is the positions, then the velocities."""
 
+    @property
+    def mechanics(self) -> Mechanics:
+        positions = self.state.variables[: self.dynamics.dimension]
+        return Mechanics(positions, has_inertia=True, is_free=self.dynamics.is_free)
+
     @cached_property
     def _speed(self) -> Array:
         """Each velocity's unit, in units of its position per sample."""
@@ -200,6 +206,11 @@ class _PhaseSpaceFamily(_LangevinFamily):
 
 class _FreeFlightFamily(RelaxationFamily):
     """A free particle whose velocities are recorded: they alone carry the damping."""
+
+    @property
+    def mechanics(self) -> Mechanics:
+        positions = self.state.variables[: self.dynamics.dimension]
+        return Mechanics(positions, has_inertia=True, is_free=True)
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
         return _oscillator(np.ones(len(covariance)), np.atleast_2d(theta["gamma"]), covariance, None)

@@ -14,6 +14,7 @@ from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Gaussian
 from bayes_lrpe.dynamics.guessing import oscillations
 from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.equilibrium.features import Moments
@@ -48,6 +49,11 @@ def _lags(count: int, correlation_time: int, half_life: int) -> Array:
 
 class _ModesFamily(LinearFamily[Any]):
     """Each mode has a `gamma` and a `frequency`; `variance_ratio` is its variance over that of mode 0."""
+
+    @property
+    def mechanics(self) -> Mechanics:
+        labels = tuple(map(str, range(self.dynamics.modes)))
+        return Mechanics(labels, has_inertia=True, is_free=False, is_coupled=False)
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         modes = list(range(self.dynamics.modes))

@@ -9,6 +9,7 @@ from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Columns, Family, column_names
 from bayes_lrpe.dynamics.measurement import Measurement
+from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.parameters import Parameter, symmetric_parameter
 from bayes_lrpe.dynamics.potentials import Particle
 from bayes_lrpe.dynamics.state import State
@@ -63,6 +64,10 @@ def _first_lags(correlation_time: int, half_life: int) -> Array:
 
 
 class _OverdampedFamily(Family[Overdamped]):
+    @property
+    def mechanics(self) -> Mechanics | None:
+        return Mechanics(self.state.recorded, has_inertia=False, is_free=self.dynamics.is_free)
+
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         unit = np.outer(self.frame.scale, self.frame.scale) / self.frame.dt
         return [symmetric_parameter("diffusion", unit, list(self.state.recorded), reference["diffusion"])]

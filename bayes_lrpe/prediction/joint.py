@@ -1,18 +1,29 @@
 """Draws of the fitted parameters together with the equilibrium, which the posterior holds fixed."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from bayes_lrpe.dynamics.base import is_feasible
+from bayes_lrpe.dynamics.base import Family, is_feasible
+from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.response.modelled import Point
-from bayes_lrpe.support.arrays import Array, square_root
+from bayes_lrpe.support.arrays import Array, Values, square_root
 
 
-def joint_draws(posterior: Posterior, u: Array, n: int, rng: np.random.Generator) -> list[Point]:
+def joint_draws(
+    posterior: Posterior,
+    u: Array,
+    n: int,
+    rng: np.random.Generator,
+    accepts: Callable[[Family[Any], Values, Moments], bool] = is_feasible,
+) -> list[Point]:
     """Posterior draws, each with equilibrium moments from their sampling distribution given that draw.
 
-    `u` holds the posterior's coordinates, with shape (draw, coordinate). `n` must be even.
+    `u` holds the posterior's coordinates, with shape (draw, coordinate). `n` must be even. A change of the
+    moments is shrunk until the test `accepts` passes.
     """
     measured, training = posterior.measured, posterior.training
     gain, data = posterior.likelihood.gain(training), training.data
@@ -28,7 +39,7 @@ def joint_draws(posterior: Posterior, u: Array, n: int, rng: np.random.Generator
         sizes = (
             size
             for size in (1.0, 0.5, 0.25)
-            if is_feasible(measured.family, point.theta, point.moments.shifted(size * shift))
+            if accepts(measured.family, point.theta, point.moments.shifted(size * shift))
         )
         points.append(point._replace(moments=point.moments.shifted(next(sizes, 0.0) * shift)))
     return points

@@ -9,8 +9,10 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.report.curves import PROB
 from bayes_lrpe.report.digits import rounded, significant
 from bayes_lrpe.report.markup import Html, note, table, tag
+from bayes_lrpe.report.quoted import MEANINGS, leading, name_of, overdamped_notes, singular, unit_of
 
 MOST_ESTIMATES = 12
+_ESTIMATES = ("Least squares ± se", "Posterior mean ± sd", f"{PROB:.0%} interval")
 _MEANINGS = {
     "gamma": "the damping rate",
     "diffusion": "the diffusion coefficient",
@@ -46,22 +48,19 @@ def title(posterior: Posterior) -> str:
     return f"{type(family.dynamics).__name__} model of {columns}{place}"
 
 
-def headline(posterior: Posterior, summary: pd.DataFrame, checks: pd.DataFrame) -> Html:
-    """The estimates with their intervals, what they mean, and whether to trust them."""
+def headline(
+    posterior: Posterior, summary: pd.DataFrame, derived: pd.DataFrame, checks: pd.DataFrame
+) -> Html:
+    """What a user would quote, then the parameters, what they mean, and whether to trust them."""
     measured, space = posterior.measured, posterior.training.space
     family, labels = measured.family, space.labels
-    cards = [
-        tag(
-            "div",
-            tag("span", str(label)),
-            tag("strong", rounded(row["mean"], row["sd"])),
-            tag("span", f"{PROB:.0%} interval {_interval(row)}", class_="note"),
-            class_="estimate",
-        )
-        for label, row in summary.iloc[: min(len(labels), MOST_ESTIMATES)].iterrows()
-    ]
+    quoted = leading(derived, summary).iloc[:MOST_ESTIMATES]
+    fitted = summary.iloc[: min(len(labels), MOST_ESTIMATES)]
+    cards = [_card(label, row, unit_of(label, measured.time_unit)) for label, row in quoted.iterrows()]
+    cards += [_card(label, row, None) for label, row in fitted.iterrows()]
     own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
-    meanings = [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
+    meanings = _meanings(quoted)
+    meanings += [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
     target = (
         "The intervals are for the model of this form that best matches the measured response. "
         "They do not assume that the system obeys that model."
@@ -76,44 +75,74 @@ def headline(posterior: Posterior, summary: pd.DataFrame, checks: pd.DataFrame) 
         _verdict(checks),
         note(
             f"These are the first {MOST_ESTIMATES} of {len(labels)} parameters."
-            * (len(labels) > MOST_ESTIMATES),
+            if len(labels) > MOST_ESTIMATES
+            else None,
             "Each estimate is a posterior mean, in the units of the data and of its time step.",
-            f"Here {'; '.join(meanings)}." * bool(meanings),
+            f"Here {'; '.join(meanings)}." if meanings else None,
+            *overdamped_notes(quoted),
             target,
         ),
         id="answer",
     )
 
 
+def _card(label: object, row: pd.Series, unit: str | None) -> Html:
+    value = rounded(row["mean"], _resolution(row))
+    return tag(
+        "div",
+        tag("span", str(label)),
+        tag("strong", value if unit is None else f"{value} {unit}"),
+        tag("span", f"{PROB:.0%} interval {_interval(row)}", class_="note"),
+        class_="estimate",
+    )
+
+
+def _meanings(derived: pd.DataFrame) -> list[str]:
+    return [f"{name} is {MEANINGS[name]}" for name in dict.fromkeys(map(name_of, derived.index))]
+
+
+def derived_sections(derived: pd.DataFrame, time_unit: str | None) -> list[Html]:
+    """`Fit.derived`, rounded, as one section; none if no quantity applies."""
+    if derived.empty:
+        return []
+    rows = []
+    for label, row in derived.iterrows():
+        unit = unit_of(label, time_unit)
+        rows.append([str(label) if unit is None else f"{label} ({unit})", *_estimates(row)])
+    text = note(
+        f"Here {'; '.join(_meanings(derived))}.",
+        "Their errors include those of the equilibrium density.",
+        *overdamped_notes(derived),
+    )
+    content = table(["Quantity", *_ESTIMATES], rows, "numbers")
+    return [tag("section", tag("h2", "Derived quantities"), text, content, id="derived")]
+
+
 def record_size(posterior: Posterior) -> str:
     """The number of samples and runs, and the time step."""
     lengths, dt = posterior.measured.run_lengths, posterior.measured.family.frame.dt
-    runs = f" in {len(lengths):,} runs" * (len(lengths) > 1)
-    return f"{int(np.sum(lengths)):,} samples{runs}, at a time step of {significant(dt, 6)}"
+    runs = f" in {len(lengths):,} runs" if len(lengths) > 1 else ""
+    step, unit = significant(dt, 6), posterior.measured.time_unit
+    if unit is not None:
+        step += f" {singular(unit) if dt == 1 else unit}"
+    return f"{int(np.sum(lengths)):,} samples{runs}, at a time step of {step}"
 
 
 def comparison_table(summary: pd.DataFrame) -> Html:
     """`Fit.compare`, rounded."""
-    header = [
-        "Parameter",
-        "Least squares ± se",
-        "Posterior mean ± sd",
-        f"{PROB:.0%} interval",
-        "R-hat",
-        "ESS",
-    ]
     rows = [
-        [
-            str(label),
-            _with_error(row["least_squares"], row["least_squares_se"]),
-            _with_error(row["mean"], row["sd"]),
-            _interval(row),
-            rounded(row["r_hat"], 0.01),
-            significant(row["ess_bulk"], 2),
-        ]
+        [str(label), *_estimates(row), rounded(row["r_hat"], 0.01), significant(row["ess_bulk"], 2)]
         for label, row in summary.iterrows()
     ]
-    return table(header, rows, "numbers")
+    return table(["Parameter", *_ESTIMATES, "R-hat", "ESS"], rows, "numbers")
+
+
+def _estimates(row: pd.Series) -> list[str]:
+    return [
+        _with_error(row["least_squares"], row["least_squares_se"]),
+        _with_error(row["mean"], row["sd"]),
+        _interval(row),
+    ]
 
 
 def checks_table(checks: pd.DataFrame) -> Html:
@@ -153,8 +182,17 @@ def _verdict(checks: pd.DataFrame) -> Html:
 
 
 def _with_error(value: float, error: float) -> str:
-    return f"{rounded(value, error)} ± {rounded(error, error, value)}" if np.isfinite(value) else "–"
+    return (
+        f"{rounded(value, error)} ± {rounded(error, error, value)}"
+        if np.isfinite(value)
+        else significant(value)
+    )
 
 
 def _interval(row: pd.Series) -> str:
-    return " to ".join(rounded(row[end], row["sd"], row["mean"]) for end in ("lower", "upper"))
+    return " to ".join(rounded(row[end], _resolution(row), row["mean"]) for end in ("lower", "upper"))
+
+
+def _resolution(row: pd.Series) -> float:
+    """The error that sets the digits. A period's long tail can make its sd far wider than its interval."""
+    return float(np.fmin(row["sd"], row["upper"] - row["lower"])) if row["lower"] < np.inf else row["sd"]

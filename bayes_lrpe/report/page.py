@@ -42,6 +42,7 @@ def write_report(
     specification: Specification,
     posterior: Posterior,
     draws: Draws,
+    derived: pd.DataFrame,
     prediction: xr.Dataset | None = None,
 ) -> None:
     """Write the page, atomically. Without a `prediction`, it shows the response to a small constant force."""
@@ -50,7 +51,8 @@ def write_report(
     summary, checks = comparison(posterior, draws, PROB), run_checks(posterior, draws)
     page = document(
         answer.title(posterior),
-        answer.headline(posterior, summary, checks),
+        answer.headline(posterior, summary, derived, checks),
+        *answer.derived_sections(derived, posterior.measured.time_unit),
         _section("comparison", "Least squares and the posterior", *_comparison(posterior, draws, summary)),
         _section("checks", "Checks", answer.checks_table(checks)),
         _section("response", "Fitted response", *_response(posterior, draws)),

@@ -70,6 +70,7 @@ class MeasuredResponse:
     findings: dict[str, tuple[float, str]]
     guesses: list[Values]
     source: str
+    time_unit: str | None = None
 
     @property
     def block_length(self) -> int:
@@ -232,6 +233,7 @@ def measure(
         findings=examination.findings(n_blocks),
         guesses=family.guesses(record, correlations, Moments(family.equilibrium.layout, moments[0])),
         source=data.source,
+        time_unit=data.time_unit,
     )
 
 

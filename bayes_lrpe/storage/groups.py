@@ -48,6 +48,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
                 "memory": frame.memory,
                 "n_model_channels": len(measured.family.frame.channels),
                 "source": measured.source,
+                "time_unit": measured.time_unit,
                 "findings": measured.findings,
             },
             column=("channel", frame.names),
@@ -178,6 +179,7 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
         findings={name: (value, subject) for name, (value, subject) in about["findings"].items()},
         guesses=[_values(guess) for guess in settings["guesses"]],
         source=about["source"],
+        time_unit=about.get("time_unit"),
     )
 
 

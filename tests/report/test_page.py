@@ -47,7 +47,7 @@ def no_pictures(monkeypatch):
 def test_the_page_leads_with_the_answer(oscillator, tmp_path):
     oscillator.report(tmp_path / "page.html")
     text, gamma = sections(tmp_path / "page.html"), oscillator.compare().loc["gamma"]
-    order = "answer comparison checks response equilibrium sampler surrogate prediction settings"
+    order = "answer derived comparison checks response equilibrium sampler surrogate prediction settings"
     assert list(text) == order.split()
     mean, lower, upper = (rounded(gamma[name], gamma["sd"]) for name in ("mean", "lower", "upper"))
     assert f"gamma {mean} 90% interval {lower} to {upper}" in " ".join(text["answer"].split())

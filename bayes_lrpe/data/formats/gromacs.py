@@ -110,6 +110,7 @@ def _side_by_side(variables: list[list[Block]], names: list[list[str]]) -> list[
             [last.columns[0], *(column for part in parts for column in part.columns[1:])],
             lines=parts[0].lines,
             time=last.time,
+            units=last.units,
             periods={name: period for part in parts for name, period in part.periods.items()},
         )
         blocks.append(block)
@@ -129,6 +130,7 @@ def _read_sets(text: Text, marks: list[int]) -> list[Block]:
             block = read_rows(text, start, stop, names)
             if width > 1 and names[0] == "time":
                 block.time = block.names[0]
+                block.units = {block.time: labels.get("x", "").partition("(")[2].removesuffix(")")}
             if _DEGREES.fullmatch(labels.get("y", "")):
                 block.periods = dict.fromkeys(block.names[1:], 360.0)
             blocks.append(block)

@@ -85,6 +85,7 @@ def from_xarray(
     ]
     columns += [cf.masked_values(dataset[key], label) for key in clocks]
     block = Block(label, [*names, *map(str, clocks)], columns)
+    block.units = {str(k): str(v.attrs["units"]) for k, v in dataset.variables.items() if "units" in v.attrs}
     if dimension in clocks:
         if cf.counts_time(dataset[dimension]) or time_kind(dimension) == "time":
             block.time = dimension

@@ -1,0 +1,65 @@
+"""Which derived quantities lead the page and the terminal, and what they mean."""
+
+import numpy as np
+import pandas as pd
+
+MEANINGS = {
+    "period": "the time of one damped oscillation",
+    "decay_time": "the time in which an amplitude falls by a factor e",
+    "fast_decay_time": "the shorter decay time of an overdamped mode",
+    "quality_factor": "the undamped angular frequency over the damping rate",
+    "corner_frequency": "the relaxation rate over 2π, in cycles per unit of time",
+    "total_friction": "the drag per unit mass at a steady velocity",
+    "diffusion": "the long-time diffusion coefficient",
+    "stiffness": "kT over the variance of the position",
+    "friction": "the drag force per unit of velocity",
+}
+_TIMES = ("period", "decay_time", "fast_decay_time")
+_RATES = ("corner_frequency", "total_friction")
+_SECONDS = ("s", "seconds")
+
+
+def name_of(label: object) -> str:
+    """A row's label without its index."""
+    return str(label).partition("[")[0]
+
+
+def unit_of(label: object, time_unit: str | None) -> str | None:
+    """The unit of a derived quantity, if it is one of time alone and that unit is known."""
+    name = name_of(label)
+    if time_unit is None or name not in (*_TIMES, *_RATES):
+        return None
+    if name in _TIMES:
+        return time_unit
+    if name == "corner_frequency" and time_unit in _SECONDS:
+        return "Hz"
+    return f"per {singular(time_unit)}"
+
+
+def singular(time_unit: str) -> str:
+    """A month for months. A symbol such as ms stays."""
+    return time_unit.removesuffix("s") if len(time_unit) > 2 else time_unit
+
+
+def leading(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `table` to lead with: no couplings, and none that repeats a fitted row of `summary`."""
+    couplings = [label for label in table.index if _is_coupling(label)]
+    estimates, fitted = table["least_squares"].to_numpy(), summary["least_squares"].to_numpy()
+    repeats = np.isclose(estimates[:, None], fitted, rtol=1e-9, atol=0.0).any(axis=1)
+    return table[~repeats & ~table.index.isin(couplings)]
+
+
+def _is_coupling(label: str) -> bool:
+    index = label.partition("[")[2].removesuffix("]")
+    half = index[: len(index) // 2 - 1]
+    return ", " in index and index != f"{half}, {half}"
+
+
+def overdamped_notes(table: pd.DataFrame) -> list[str]:
+    """A sentence for each period that is infinite in some draws."""
+    return [
+        f"The mode of {label} is overdamped in {share:.1%} of the draws. Its interval counts those as "
+        "infinite, and its mean and sd leave them out."
+        for label, share in table["overdamped"].items()
+        if share > 0
+    ]
