@@ -102,8 +102,8 @@ def test_an_interrupted_fit_resumes_from_its_cache(quartic, tmp_path, monkeypatc
 
 
 def test_a_second_fit_compiles_nothing(oscillator, oscillator_fit, monkeypatch):
-    monkeypatch.setattr(density, "_standard", {})  # as in a new process
-    monkeypatch.setattr(density, "_compile", lambda model: pytest.fail("compiled again"))
+    monkeypatch.setattr(density, "_kernels", {})  # as in a new process
+    monkeypatch.setattr(density, "_graph", lambda posterior: pytest.fail("compiled again"))
     records.assert_recovers(lr.fit(oscillator, lr.Langevin("x"), random_seed=2), gamma=0.5, frequency=1.0)
 
 

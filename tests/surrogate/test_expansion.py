@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayes_lrpe.inference.compat import library
-from bayes_lrpe.inference.model import surrogate_arrays, surrogate_graph
+from bayes_lrpe.inference.model import legendre_terms, surrogate_arrays
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import design, load_chaospy
@@ -32,7 +32,8 @@ def test_coefficients_are_chaospys_own_fit():
 def test_pytensor_graph_and_gradient_match_chaospy(dimension, order):
     chaospy, pt, pytensor = load_chaospy(), library("pytensor.tensor"), library("pytensor")
     surrogate, position = train(dimension, order), pt.dvector()
-    graph = surrogate_graph(position, {k: pt.as_tensor(v) for k, v in surrogate_arrays(surrogate).items()})
+    arrays = {k: pt.as_tensor(v) for k, v in surrogate_arrays(surrogate).items()}
+    graph = pt.dot(arrays["coefficients"], legendre_terms(position, arrays))
     function = pytensor.function(
         [position], [graph, *(pytensor.grad(graph[i], position) for i in (0, 1))], mode="FAST_COMPILE"
     )
