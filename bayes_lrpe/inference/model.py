@@ -48,15 +48,15 @@ def surrogate_arrays(surrogate: Surrogate) -> dict[str, Array]:
     }
 
 
-def legendre_terms(position: Any, arrays: Mapping[str, Any]) -> Any:
+def legendre_terms(position: Any, arrays: Mapping[str, Any], n_factors: int = MAX_FACTORS) -> Any:
     """The terms in PyTensor's own operations, which every backend can run and differentiate twice.
 
     Term k is Πᵢ Lₑ₍ₖ,ᵢ₎(xᵢ), with L the orthonormal Legendre polynomials and e the exponents. `position` x
-    has shape (coordinate,), and the result (term,).
+    has shape (coordinate,), and the result (term,). No term has more than `n_factors` factors that vary.
     """
     pt = library("pytensor.tensor")
     table = pt.dot(pt.cos(pt.arccos(position)[:, None] * arrays["degrees"]), arrays["legendre"]).ravel()
-    return pt.mul(*(table[arrays["factors"][k]] for k in range(MAX_FACTORS)))
+    return pt.mul(*(table[arrays["factors"][k]] for k in range(n_factors)))
 
 
 def _dot(matrix: Any, vector: Any) -> Any:
@@ -227,7 +227,9 @@ class Posterior:
                 for key, value in self.arrays().items()
             } | {"measured": self.measured.values}
             tau = pt.as_tensor(given["tau"]) if "tau" in given else self._tau()
-            return _observe(inside, tau, arrays, None, _STANDARD)
+            # The user's model is compiled afresh, and each factor adds to that time.
+            terms = partial(legendre_terms, n_factors=min(space.size, MAX_FACTORS))
+            return _observe(inside, tau, arrays, None, Operations(terms, _dot))
 
     def typical_tau(self) -> float:
         """A value of τ that the data and its prior both allow, from which to start."""
