@@ -50,10 +50,10 @@ def plot(fits: dict[int, lr.Fit], posterior: Any, path: Path) -> None:
     figure.savefig(path, dpi=150)
 
 
-def main() -> pd.DataFrame:
+def main(temperatures: tuple[int, ...] = TEMPERATURES) -> pd.DataFrame:
     """Fit the law, and print its parameters beside the truth. `attrs` of the result holds the two checks."""
     rng = np.random.default_rng(1)
-    fits = {t: lr.fit(experiment(t, rng), lr.Linear(), bounds=BOUNDS, random_seed=t) for t in TEMPERATURES}
+    fits = {t: lr.fit(experiment(t, rng), lr.Linear(), bounds=BOUNDS, random_seed=t) for t in temperatures}
 
     with pm.Model():
         gamma_ref = pm.LogNormal("gamma_ref", np.log(0.5), 0.5)
