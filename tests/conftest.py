@@ -1,11 +1,19 @@
 import pytest
 import records
+from threadpoolctl import threadpool_limits
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import library
 
 # On first import ArviZ 0.x announces its next version, and warnings are errors here.
 library("arviz")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The matrices are small, and idle BLAS threads spin on the core that the other test process needs."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -167,15 +167,55 @@ def ring(gamma, n, dt, seed, sites=10, temperature=0.025, potential=(0.15, -0.08
     return lr.Trajectory(path, dt, [f"{kind}{i + 1}" for kind in ("xi", "p") for i in range(sites)])
 
 
-def assert_recovers(fit, **truth):
-    """The harness for every model: the truth within three standard deviations, and convergence."""
+def rate_error(rate, duration):
+    """The least standard error of a damping or a rate of decay: that of maximum likelihood."""
+    return np.sqrt(2 * np.asarray(rate) / duration)
+
+
+def matrix_error(noise, covariance, duration):
+    """The same for each entry of Γ in dX = −Γ X dt + dW, with Cov(dW) = noise dt and Cov(X) = covariance."""
+    return np.sqrt(np.outer(np.diag(noise), np.diag(np.linalg.inv(covariance))) / duration)
+
+
+def errors_from_positions(gamma, duration):
+    """Those of an oscillator whose velocity is hidden. Its frequency is known twice as well as its width."""
+    error = HIDDEN * rate_error(gamma, duration)
+    return {"gamma": error, "frequency": error / 2}
+
+
+def noise_error(level, signal_variance, n):
+    """The error of a detector's noise, if its variance is known as well as that of n independent samples."""
+    level = np.asarray(level)
+    return (signal_variance + level**2) * np.sqrt(2 / n) / (2 * level)
+
+
+HIDDEN = np.sqrt(2)
+"""What an error grows by if only the positions are seen, which are half of the state."""
+MARGIN = 2
+"""How far a stated error may exceed theory's. Least squares on a dozen lags loses a fifth to a half against
+maximum likelihood, and a jackknife knows an error only to a tenth."""
+
+
+def assert_recovers(fit, errors=None, **truth):
+    """The harness for every model: the truth within three standard deviations, a narrow spread, convergence.
+
+    `errors` maps each parameter to the standard error that theory expects. Without it, each must be known
+    nearly as well as the record's slowest rate: to √(2/N) of its size in N correlation times.
+    """
     table = fit.compare()
+    if errors is None:
+        share = rate_error(1, fit.checks.loc["record_length", "value"])
+        errors = {name: share * np.abs(value).max() for name, value in truth.items()}
     for name, value in truth.items():
         rows = table[[label.partition("[")[0] == name for label in table.index]]
+        assert len(rows) == np.size(value), name
         np.testing.assert_array_less(np.abs(rows["mean"] - np.ravel(value)), 3 * rows["sd"])
         np.testing.assert_array_less(
             np.abs(rows["least_squares"] - np.ravel(value)), 3.5 * rows["least_squares_se"]
         )
+        for spread in ("sd", "least_squares_se"):
+            ratios = rows[spread].values / np.ravel(errors[name])
+            assert ratios.max() < MARGIN, f"The {spread} of {name} is {ratios} times what theory expects."
     assert table["r_hat"].max() <= 1.01
     assert table["ess_bulk"].min() >= 400
     assert not fit.idata.sample_stats["diverging"].any()

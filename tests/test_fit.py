@@ -104,7 +104,8 @@ def test_an_interrupted_fit_resumes_from_its_cache(quartic, tmp_path, monkeypatc
 def test_a_second_fit_compiles_nothing(oscillator, oscillator_fit, monkeypatch):
     monkeypatch.setattr(density, "_kernels", {})  # as in a new process
     monkeypatch.setattr(density, "_graph", lambda posterior: pytest.fail("compiled again"))
-    records.assert_recovers(lr.fit(oscillator, lr.Langevin("x"), random_seed=2), gamma=0.5, frequency=1.0)
+    fit = lr.fit(oscillator, lr.Langevin("x"), random_seed=2)
+    records.assert_recovers(fit, records.errors_from_positions(0.5, 2000), gamma=0.5, frequency=1.0)
 
 
 def test_a_mapped_file_is_never_copied(tmp_path, oscillator_fit):
@@ -114,7 +115,7 @@ def test_a_mapped_file_is_never_copied(tmp_path, oscillator_fit):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 48e6  # one column
-    records.assert_recovers(fit, gamma=0.5)
+    records.assert_recovers(fit, {"gamma": records.rate_error(0.5, 600_000)}, gamma=0.5)
 
 
 def test_a_small_calibration_study(oscillator_fit):

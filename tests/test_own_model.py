@@ -74,7 +74,8 @@ def forced_mean(gamma, boost, variance, force, time):
 
 
 def test_it_recovers_its_parameters(saved):
-    records.assert_recovers(saved[0], gamma=1.0, boost=0.4)
+    error = records.rate_error(1.0 + 5 * 0.4, 2000)  # z³ decays at the rate E[D(z) z⁶] / E[z⁶] or slower
+    records.assert_recovers(saved[0], {"gamma": error, "boost": error}, gamma=1.0, boost=0.4)
     assert saved[0].checks["passed"].all()
 
 

@@ -1,4 +1,4 @@
-"""The tests' own generator of records with memory, against closed forms."""
+"""The tests' own tools: the generator of records with memory, and the harness."""
 
 import numpy as np
 import pytest
@@ -22,3 +22,15 @@ def test_a_double_well_with_memory_has_boltzmanns_density():
         np.average(grid**2, weights=np.exp(-2 * (grid**2 - 1) ** 2)), abs=0.01
     )
     assert np.mean(v**2) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("spread", ["sd", "least_squares_se"])
+@pytest.mark.parametrize(("errors", "factor"), [({"gamma": records.rate_error(0.5, 2000)}, 2), (None, 3)])
+def test_the_harness_refuses_an_inflated_interval(oscillator_fit, errors, factor, spread, monkeypatch):
+    records.assert_recovers(oscillator_fit, errors, gamma=0.5)
+    table = oscillator_fit.compare()
+    monkeypatch.setattr(
+        type(oscillator_fit), "compare", lambda _: table.assign(**{spread: factor * table[spread]})
+    )
+    with pytest.raises(AssertionError, match=f"{spread} of gamma"):
+        records.assert_recovers(oscillator_fit, errors, gamma=0.5)

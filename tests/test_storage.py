@@ -11,7 +11,6 @@ import pytest
 import records
 import xarray as xr
 from saved.make import TIMES, cubic_sde
-from threadpoolctl import threadpool_limits
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import groups_of, library
@@ -24,13 +23,6 @@ FEW = {"draws": 40, "tune": 60, "chains": 2, "random_seed": 3, "progressbar": Fa
 
 # So few draws fail the sampler's checks.
 pytestmark = pytest.mark.filterwarnings("ignore:Check .* failed:bayes_lrpe.support.errors.FitWarning")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_blas_thread():
-    """Predictions take thousands of tiny matrix exponentials, which threads slow down on a busy machine."""
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 def drift(x, rate):

@@ -123,7 +123,7 @@ def test_bounds_on_a_matrix_hold_where_they_bind(oscillator):
 
 def test_trusting_a_right_model_is_sharper(oscillator, oscillator_fit):
     fit = lr.fit(oscillator, MODEL, model_error="none", random_seed=1)
-    records.assert_recovers(fit, gamma=0.5)
+    records.assert_recovers(fit, {"gamma": records.rate_error(0.5, 2000)}, gamma=0.5)
     assert list(fit.compare().index) == ["gamma"]
     exact = np.sqrt(2 * 0.5 / 2000)
     assert (
