@@ -60,7 +60,7 @@ def fit(
         Maps a parameter's name, or "tau", to a PyMC distribution such as `pm.Gamma.dist(2, 4)`. The default
         is flat over the valid models in the box, and half-normal with scale 0.1 for τ.
     measurement
-        Detector noise and exposure.
+        Detector noise, exposure and a slow detector.
     model_error
         "discrepancy" gives the posterior of the best reduced model, which holds when the model is wrong.
         "none" is sharper and assumes that the model is right.

@@ -212,6 +212,9 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     _add_switch(group, "dynamics.isothermal", "chain: all sites share one density")
     _add_switch(group, "dynamics.constrained", "chain: allow for the closed ring")
     _add_switch(group, "measurement.noise", "fit white detector noise")
+    _add_switch(
+        group, "measurement.lowpass", "fit the low-pass filter of a slow detector, such as a photodiode"
+    )
     _adder(group, "measurement")("--exposure", "TIME", "the time over which each sample is averaged", float)
     text = "the thermal energy, for stiffness and friction: 4.11e-21 (joules, 298 K) for metres and seconds"
     _adder(group, "derived")("--kT", "ENERGY", text, float)

@@ -101,6 +101,8 @@ class Langevin(Particle):
     def family(self, frame: Frame, measurement: Measurement) -> Family["Langevin"]:
         if self.velocity_variance == "differences" and measurement.noise:
             raise DataError("Detector noise swamps finite differences. Use velocity_variance='fit'.")
+        if self.velocity_variance == "differences" and measurement.lowpass:
+            raise DataError("A slow detector shrinks finite differences. Use velocity_variance='fit'.")
         if self.modes > 1:
             return modes_family(self, frame, measurement)
         if self.velocity is None:

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_lrpe.data.patterns import CHANCE_LIMIT
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
+from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument
 from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
 from bayes_lrpe.inference.model import Posterior
@@ -27,6 +28,7 @@ def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
         *_record(posterior),
         *_numerics(posterior),
         *_box(posterior, draws),
+        _instrument(posterior),
         *_model(posterior),
     ]
     table = {
@@ -167,6 +169,11 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             "(entries='all'), or choose one with bounds.",
         ),
     ]
+
+
+def _instrument(posterior: Posterior) -> _Row:
+    shift, advice = missed_instrument(posterior)
+    return ("instrument", shift, "≤", SHIFT_LIMIT, advice)
 
 
 def _model(posterior: Posterior) -> list[_Row]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from bayes_lrpe.inference.estimate import Training
-from bayes_lrpe.inference.least_squares import pseudo_inverse, standard_errors
+from bayes_lrpe.inference.least_squares import finite_differences, pseudo_inverse, standard_errors
 from bayes_lrpe.response.discrepancy import Discrepancy
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.support.arrays import Array, square_root
@@ -25,6 +25,11 @@ TAU_SCALE = 0.1
 TAUS = TAU_SCALE * np.geomspace(1e-5, 5, 80)
 _LENGTHS = np.geomspace(0.1, 0.6, 5)
 _RIDGE = 1e-5
+_ON_LIMIT = 0.05
+"""In standard errors. A search stops this close to a limit that holds it, or closer."""
+_PULLS = (1.0, 2.5)
+"""In standard errors beyond a limit. Up to the first a pull is noise; from the second it is model error."""
+_SLOPE_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +85,7 @@ def _inverse_factor(n_blocks: float, size: int, n_parameters: int) -> float:
     return (n_blocks - 1) / (spare - 2) * (1 + scatter)
 
 
-def _invertible(training: Training) -> Array:
+def invertible_covariance(training: Training) -> Array:
     """Σ, with a floor under its eigenvalues: a small one, unless there are too few blocks to know them."""
     covariance = training.covariance
     size, dof = len(covariance), training.data.dof
@@ -103,19 +108,58 @@ def _bending(training: Training) -> Array:
     return leak.T @ leak / len(leak)
 
 
+def _outward_normals(training: Training, se: Array) -> Array:
+    """One row for each limit or wall on which the estimate lies; shape (limit, coordinate)."""
+    space, u = training.space, training.best.u
+    identity, (low, high) = np.eye(space.size), space.limits
+    normals = [-identity[u - low < _ON_LIMIT * se], identity[high - u < _ON_LIMIT * se]]
+    slopes = finite_differences(space.flat, space, u, _SLOPE_STEP)
+    reach = _ON_LIMIT * standard_errors(slopes @ training.gain, training.covariance)
+    values, first = space.flat(u), 0
+    for parameter in space.shown:
+        part = slice(first, first + parameter.unit.size)
+        if parameter.name in space.walls:
+            low, high = map(np.ravel, space.walls[parameter.name])
+            normals.append(-slopes[part][values[part] - low < reach[part]])
+            normals.append(slopes[part][high - values[part] < reach[part]])
+        first = part.stop
+    return np.vstack(normals)
+
+
+def _uncoupled(covariance: Array, along: Array, training: Training) -> Array:
+    """The `covariance` of the components `along` the model, allowing for a limit that the data press against.
+
+    The excess beyond the limit is then model error. Taken for noise, it would shift every parameter whose
+    noise is correlated with it. So that correlation is dropped: the others stay at their constrained least-
+    squares estimate, with its sandwich covariance.
+    """
+    gain = training.best.gain(training.space)
+    se = np.minimum(standard_errors(gain, training.covariance), training.space.spread(training.best.u))
+    outward = _outward_normals(training, se) @ gain @ along
+    outward /= np.maximum(standard_errors(outward, covariance), np.finfo(float).tiny)[:, None]
+    excess = along.T @ training.best.residual
+    normal = np.maximum(outward @ excess, 0.0) @ outward
+    if not normal.any():
+        return covariance
+    pull = normal @ excess / np.sqrt(normal @ covariance @ normal)
+    pressed = np.outer(excess, normal) / (normal @ excess)
+    cross = (np.eye(len(excess)) - pressed) @ covariance @ pressed.T
+    return covariance - np.interp(pull, _PULLS, (0.0, 1.0)) * (cross + cross.T)
+
+
 def misfit_p_value(training: Training) -> float:
     """The probability of so large a generalised residual if the model were right (Hotelling's test)."""
     size, n_parameters = training.best.jacobian.shape
     across = linalg.null_space(training.best.jacobian.T, rcond=0.0)
     residual = across.T @ training.best.residual
-    statistic = residual @ np.linalg.solve(across.T @ _invertible(training) @ across, residual)
+    statistic = residual @ np.linalg.solve(across.T @ invertible_covariance(training) @ across, residual)
     free, dof = size - n_parameters, max(training.data.dof, 2 * size)
     return float(stats.f.sf(statistic * (dof - free + 1) / (dof * free), free, dof - free + 1))
 
 
 def build_likelihood(measured: MeasuredResponse, training: Training, model_error: str) -> Likelihood:
     """Diagonalise the covariance. The kernel's length is the one with the greatest marginal likelihood."""
-    best, covariance, dof = training.best, _invertible(training), training.data.dof
+    best, covariance, dof = training.best, invertible_covariance(training), training.data.dof
     size, n_parameters = best.jacobian.shape
     if model_error == "none":
         if dof < 2 * size + 4:
@@ -132,6 +176,7 @@ def build_likelihood(measured: MeasuredResponse, training: Training, model_error
     if not np.array_equal(training.curvature, np.eye(n_parameters)):
         projection = along.T @ best.jacobian @ training.gain
     along_covariance = projection @ training.covariance @ projection.T * small_sample_factor(dof)
+    along_covariance = _uncoupled(along_covariance, along, training)
     along_whitening = np.linalg.solve(np.linalg.cholesky(along_covariance), along.T)
     free, covariance = size - n_parameters, covariance + _bending(training)
     across_covariance = (

@@ -20,6 +20,8 @@ _MEANINGS = {
     "velocity_variance": "the variance of the unrecorded velocity",
     "variance_ratio": "a mode's variance over that of mode 0",
     "noise": "the standard deviation of the detector noise",
+    "lowpass_cutoff": "the cut-off of the detector's filter, in cycles per unit of time",
+    "lowpass_share": "the share of the signal that the detector passes at once",
 }
 _QUESTIONS = {
     "r_hat": "Do the sampler's chains agree?",
@@ -35,6 +37,7 @@ _QUESTIONS = {
     "constraint": "Do the data ask for a valid model?",
     "identifiability": "Do the data determine every parameter?",
     "second_minimum": "Is there just one best fit?",
+    "instrument": "Are the first lags free of any effect of the instrument that was left out?",
     "model_error": "Does the model follow the measured response?",
 }
 

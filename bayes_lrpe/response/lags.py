@@ -26,7 +26,7 @@ def refuse_short(record: Record) -> None:
 def automatic_lags(record: Record, family: Family[Any], correlation_time: int, half_life: int) -> Array:
     """The family's lags, over a shorter window if the runs are too short for its own."""
     while True:
-        lags = family.defaults.lags(correlation_time, half_life)
+        lags = family.instrument.lags(family.defaults.lags(correlation_time, half_life))
         supported = np.array([record.pairs(lag) >= record.n_samples / 4 for lag in lags])
         if supported.all() or correlation_time == 1:
             return lags[: max(int(supported.sum()), 2)]

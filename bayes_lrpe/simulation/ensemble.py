@@ -1,7 +1,10 @@
 """Many replicas of one model, advanced together from equilibrium."""
 
+from itertools import pairwise
+
 import numpy as np
 
+from bayes_lrpe.simulation.lowpass import Lowpass, RunningFilter
 from bayes_lrpe.simulation.model import Model, Schedule
 from bayes_lrpe.simulation.random import stream_key
 from bayes_lrpe.support.arrays import Array
@@ -74,6 +77,38 @@ class Ensemble:
             steps = (substeps * slots[:, None] + offsets).ravel()
             schedule = Schedule(steps, slots.repeat(len(offsets)), np.tile(weights, len(slots)), rows)
             _read_out(self.run(schedule)[0], gains, out, first)
+        return out
+
+    def record_filtered(
+        self,
+        readout: Array,
+        lowpass: Lowpass,
+        n_samples: int,
+        interval: int,
+        exposure: float,
+        n_kept: int | None = None,
+    ) -> Array:
+        """`record` through a slow detector, which must be shown every step."""
+        rows = np.flatnonzero(readout.any(axis=0))
+        n_replicas, n_columns = len(self.state) * LANES, len(readout)
+        substeps = round(interval / self.step)
+        offsets, weights = _shutter(exposure / self.step, substeps)
+        out: Array = np.empty((n_columns, n_kept or n_replicas, n_samples), self.integrator.dtype)
+        n_blocks = -(-out.shape[1] // LANES)
+        gains, weights = readout[:, rows].astype(out.dtype), weights.astype(out.dtype)
+        last = gains @ self.state[:n_blocks, None, rows]
+        detector = RunningFilter(lowpass, last[:, 0], self.step)
+        chunk = max(1, _CHUNK_VALUES // (n_replicas * len(rows) * substeps))
+        n_settling = -(-lowpass.settling_time // interval)
+        for first, stop in pairwise([*range(-n_settling, 0, chunk), *range(0, n_samples, chunk), n_samples]):
+            schedule = Schedule.snapshots(1 + np.arange((stop - first) * substeps), rows)
+            paths = np.einsum("cr,bsrl->bscl", gains, self.run(schedule)[0][:n_blocks], order="C")
+            detector.apply(paths)
+            paths, last = np.concatenate([last, paths], axis=1), paths[:, -1:]
+            if first >= 0:
+                frames = paths[:, substeps * np.arange(stop - first)[:, None] + offsets]
+                samples = np.einsum("o,btocl->btcl", weights, frames, order="C")
+                _read_out(samples, np.eye(n_columns, dtype=out.dtype), out, first)
         return out
 
 

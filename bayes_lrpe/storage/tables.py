@@ -31,7 +31,7 @@ from bayes_lrpe.storage.priors import read_prior
 from bayes_lrpe.support.errors import DataError, unknown_name
 
 TABLES = ("dynamics", "measurement", "fit", "bounds", "priors", "sampler")
-MEASUREMENT = {"noise": FLAG, "exposure": NUMBER}
+MEASUREMENT = {"noise": FLAG, "exposure": NUMBER, "lowpass": FLAG}
 FIT = {
     "lags": TIMES,
     "observables": TEXTS,

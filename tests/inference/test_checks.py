@@ -48,6 +48,11 @@ def beyond_dominance():
     return records.ring([1.0, 0.42, 0.3], 150_000, 0.1, 0, sites=5)
 
 
+def noisy_bead():
+    x = records.linear_path(0.1, 0.2, 40_000, 1.0, 0)[:, 0]
+    return lr.Trajectory(x + 0.3 * np.random.default_rng(1).standard_normal(len(x)), 1.0)
+
+
 CASES = {
     "r_hat": (records.harmonic, MODEL, {"draws": 12, "tune": 3}),
     "ess_bulk": (records.harmonic, MODEL, {"draws": 50}),
@@ -68,9 +73,11 @@ CASES = {
         {"lags": [6, 12], "observables": "x"},
     ),
     "second_minimum": (mirrored, lr.Langevin([0, 1], [2, 3]), {"entries": "diagonal", "draws": 300}),
+    "instrument": (noisy_bead, lr.Linear(), {}),
     "model_error": (two_time_scales, lr.Linear(), {}),
 }
 CAUSES = {
+    "instrument": "noise=True",
     "stationarity drift": "anomalies(trend=True)",
     "stationarity cycle": "a cycle of period 2",
     "outliers": "15, in row 5000",
