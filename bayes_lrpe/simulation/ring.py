@@ -16,6 +16,8 @@ _SETTLING = 6.0
 """In damping times, after which the Gaussian start has left under 1% of its error."""
 _WEAKEST_DAMPING = 1e-3
 """As a share of the fastest rate. With less, it is the anharmonic forces that mix the ring."""
+_JITTER = 1e-12
+"""As a share of γ₀. It keeps Γ positive definite where its dominance is marginal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,8 @@ class RingModel(Model):
             ]
         )
         friction = -half * self.damping * root / root[:, None]
-        regular = self.damping + 1e-12 * self.damping[0, 0] * np.eye(sites)  # dominance may be marginal
+        jitter = max(_JITTER * self.damping[0, 0], np.finfo(float).tiny)  # a search may reach γ₀ = 0
+        regular = self.damping + jitter * np.eye(sites)
         amplitude = np.sqrt(2 * step) * np.linalg.cholesky(regular) / root[:, None]
         constants = [half * self.speed, self.radius**2, 6 * WALL]
         matrices = _sparse(friction, dtype), _sparse(amplitude, dtype)

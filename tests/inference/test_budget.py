@@ -11,6 +11,7 @@ import records
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference import training
+from bayes_lrpe.simulation.ensemble import Ensemble
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "sweep.py"))
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_lrpe.FitWarning")
@@ -47,6 +48,14 @@ def test_short_lags_under_a_high_barrier_raise_nothing_but_a_data_error(dt, n_sa
         fit = lr.fit(lr.Trajectory(x, dt), lr.Overdamped("x"), **options)
         mean, sd = fit.compare().loc["diffusion", ["mean", "sd"]]
         assert abs(mean - 1) < 3 * sd or not fit.checks.loc["model_error", "passed"]
+
+
+def test_a_chain_can_be_simulated_with_no_damping():
+    """A search may end there. The ring then keeps its momentum."""
+    measured = lr.measure_response(records.ring([1.0], 5000, 0.2, 0, sites=5), lr.Chain(0, isothermal=True))
+    model = measured.family.model({"gamma": np.zeros(1)}, measured.moments)
+    momentum = Ensemble(model, 0.1, 64, (0,)).record(np.repeat([[0.0, 1.0]], 5, axis=1), 20, 1, 0.0)
+    assert np.ptp(momentum, axis=2).max() < 1e-3 * momentum.std()
 
 
 @pytest.mark.parametrize(
