@@ -11,8 +11,22 @@ from bayes_lrpe.data.record import Record
 from bayes_lrpe.support.arrays import Array
 
 FEWEST_CORRELATION_TIMES = 15
-_BUDGET = 2**19
+"""A rate is known to √(2/N) of itself from N correlation times: with fewer, to worse than a third."""
+_MOST_SAMPLES = 2**19
+"""What is read of a record. It shows an autocorrelation to about 0.1%, and bounds time and memory."""
 _FEWEST_PAIRS = 0.25
+"""As a share of the samples. A lag with fewer pairs is over twice as noisy as the first."""
+_SIGNIFICANT = 4.0
+"""In standard errors: chance goes so far at one lag in ten thousand."""
+_VISIBLE = 2.5
+"""In standard errors. A decay is followed down to this level, below which noise would often hide its end."""
+_HIGHEST_LEVEL = 0.6
+"""As a share of the strength: however noisy the record, a decay must fall this far to count."""
+_CENTROID_ROUNDS = 3
+"""Each sets the window for the next, and the first guess is within a small factor."""
+_ENOUGH_TIMES = 200
+"""Correlation times that show their own length to a tenth. A part that holds fewer is thinned."""
+_THINNING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +43,7 @@ class Autocorrelation:
     @property
     def noise(self) -> float:
         """Four standard errors of white noise's autocorrelation: anything smaller may be chance."""
-        return 4.0 / np.sqrt(self.n_samples)
+        return _SIGNIFICANT / np.sqrt(self.n_samples)
 
     @property
     def strength(self) -> float:
@@ -55,7 +69,9 @@ class Autocorrelation:
         if self.strength < self.noise:
             return 1
         time = crossing = self._crossing
-        for _ in range(3 if 2 * crossing < len(self.values) else 0):
+        if 2 * crossing >= len(self.values):
+            return crossing
+        for _ in range(_CENTROID_ROUNDS):
             squares = self.values[1 : int(3 * time) + 2] ** 2
             lags = np.arange(1, len(squares) + 1)
             noise = (1 + 2 * squares.sum()) / self.n_samples * np.minimum(lags / time, 1.0) ** 2
@@ -82,9 +98,9 @@ class Autocorrelation:
         """The first t with nothing large up to 2t, which bridges zeros, or significant up to 10t (beats)."""
         sizes = np.abs(self.values)
         se = np.sqrt((2 * np.cumsum(sizes**2) - 1) / self.n_samples)  # Bartlett's formula
-        level = np.clip(2.5 * se, self.strength / np.e, 0.6 * self.strength)
+        level = np.clip(_VISIBLE * se, self.strength / np.e, _HIGHEST_LEVEL * self.strength)
         above = np.concatenate([[0], np.cumsum(sizes > level)])
-        significant = sizes > np.maximum(level, 4 * se)
+        significant = sizes > np.maximum(level, _SIGNIFICANT * se)
         lags = np.arange(1, len(sizes))
         quiet = lags[above[np.minimum(2 * lags + 1, len(sizes))] == above[lags]]
         while len(quiet):
@@ -101,10 +117,10 @@ def autocorrelation(record: Record, row: int) -> Autocorrelation:
     thinned = estimate
     while (
         2 * thinned.n_samples * stride < record.n_samples
-        and thinned.n_samples < 200 * thinned.time
-        and 8 * stride < record.lengths.max()
+        and thinned.n_samples < _ENOUGH_TIMES * thinned.time
+        and 2 * _THINNING * stride < record.lengths.max()
     ):
-        stride *= 4
+        stride *= _THINNING
         thinned = _estimate(record, row, stride)
     return replace(estimate, slow_time=stride * thinned.time) if stride > 1 else estimate
 
@@ -120,8 +136,8 @@ def lagged_covariance(record: Record, lag: int) -> Array:
     total, count = np.zeros((len(record.sources),) * 2), 0
     stride = max(1, lag // 4)
     for run in np.argsort(-record.lengths, kind="stable"):
-        stop = min(int(record.lengths[run]) - lag, _BUDGET * stride)
-        if stop <= 0 or count >= _BUDGET:
+        stop = min(int(record.lengths[run]) - lag, _MOST_SAMPLES * stride)
+        if stop <= 0 or count >= _MOST_SAMPLES:
             break
         early = record.read(run, 0, stop, stride)
         total += record.read(run, lag, stop + lag, stride) @ early.T
@@ -133,9 +149,11 @@ def _estimate(record: Record, row: int, stride: int) -> Autocorrelation:
     series, total = [], 0
     single = record.row(row)
     for run in np.argsort(-record.lengths, kind="stable"):
-        series.append(single.read(run, 0, min(record.lengths[run], (_BUDGET - total) * stride), stride)[0])
+        series.append(
+            single.read(run, 0, min(record.lengths[run], (_MOST_SAMPLES - total) * stride), stride)[0]
+        )
         total += len(series[-1])
-        if total >= _BUDGET:
+        if total >= _MOST_SAMPLES:
             break
     lengths = np.array([len(s) for s in series])
     longer = len(lengths) - np.cumsum(np.bincount(lengths))[:-1]

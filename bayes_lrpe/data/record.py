@@ -12,6 +12,13 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 _CHUNK = 2**14
+"""Samples at once: few enough for the CPU's cache, and enough to hide Python's overhead."""
+_ROUND_OFF = 1e-13
+"""A column that varies by less than this share of its size varies only in its last digits."""
+_RADIUS_MARGIN = 1.05
+"""It keeps the extreme samples clear of a wall at that radius."""
+_RADIUS_LIMITS = (2.0, 12.0)
+"""In standard deviations. A density needs the first, and beyond the second lie only outliers."""
 
 
 class Channel(NamedTuple):
@@ -52,7 +59,7 @@ class Frame:
     def radius(self, rows: Sequence[int]) -> float:
         """A distance from the origin, in the space of `rows`, just beyond the data."""
         reach = np.maximum(self.high - self.location, self.location - self.low) / self.scale
-        return round(float(np.clip(1.05 * np.linalg.norm(reach[list(rows)]), 2.0, 12.0)), 6)
+        return round(float(np.clip(_RADIUS_MARGIN * np.linalg.norm(reach[list(rows)]), *_RADIUS_LIMITS)), 6)
 
 
 class Chunk(NamedTuple):
@@ -84,7 +91,7 @@ class Record:
     def of(cls, data: Trajectory, channels: Sequence[Channel]) -> "Record":
         """Standardise each channel by its mean and standard deviation. A constant one is refused."""
         sources = tuple(data.index(channel.name) for channel in channels)
-        shortest = 1 + any(channel.differenced for channel in channels)
+        shortest = 2 if any(channel.differenced for channel in channels) else 1
         runs = [run for run in data.segments_for(set(sources)) if len(run) >= shortest]
         if not runs:
             names = ", ".join(channel.name for channel in channels)
@@ -103,7 +110,7 @@ class Record:
         mean, square = sums / raw.n_samples
         scale = unit * np.sqrt(np.maximum(square - mean**2, 0.0))
         for channel, spread, size in zip(channels, scale, np.maximum(high, -low), strict=True):
-            if spread <= 1e-13 * size:
+            if spread <= _ROUND_OFF * size:
                 what = "changes at a constant rate" if channel.differenced and size else "is constant"
                 raise DataError(f"Column {channel.name!r} {what}, so it cannot be fitted. Leave it out.")
         location = offset[:, 0] + unit * mean
@@ -116,7 +123,7 @@ class Record:
         rows = (
             np.full(len(self.runs), len(self.runs[0])) if even else np.array([len(run) for run in self.runs])
         )
-        return rows - bool(self._differenced)
+        return rows - 1 if self._differenced else rows
 
     @cached_property
     def n_samples(self) -> int:

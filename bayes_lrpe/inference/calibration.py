@@ -22,6 +22,8 @@ from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.lanes import LANES
 
 METHODS = ("posterior", "least_squares")
+_MOST_RECORDS = 100_000
+"""That is a day of fitting, and gives a coverage to 0.1%. More is taken for a mistake."""
 
 
 def outcome(truth: Array, draws: Array, least_squares: Array, least_squares_se: Array) -> Array:
@@ -84,7 +86,7 @@ def calibrate(
     specification: Specification, posterior: Posterior, n_records: int, seed: int, runner: Runner
 ) -> pd.DataFrame:
     """See `Fit.calibrate`."""
-    n_records = checked_count("n_records", n_records, 2, 100_000)
+    n_records = checked_count("n_records", n_records, 2, _MOST_RECORDS)
     measured, training = posterior.measured, posterior.training
     family, choices = measured.family, specification.choices
     if len(measured.statistics.frame.channels) > len(family.frame.channels):  # the model lacks those columns
@@ -101,9 +103,8 @@ def calibrate(
         (replace(common, random_seed=a), replace(modelled, seed=b), point, measured.run_lengths, truth)
         for a, b in seeds
     ]
-    with ThreadPoolExecutor(
-        1
-    ) as serial:  # a fit holds Python's lock most of the time, and has its own threads
+    # One at a time, since a fit holds Python's lock most of the time and has its own threads.
+    with ThreadPoolExecutor(1) as serial:
         outcomes = replace(runner, executor=runner.executor or serial).map(_refit, tasks, "Calibration")
     return coverage_table(training.space.labels, truth, np.array(outcomes))
 

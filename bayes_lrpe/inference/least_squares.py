@@ -13,6 +13,14 @@ from bayes_lrpe.surrogate.expansion import Surrogate
 
 _PENALTY = 1e3
 """The residual per unit beyond a wall: steep beside statistics of order one, yet well conditioned."""
+_WEAKEST = 1e-9
+"""A direction that moves the statistics by less than this share of the strongest is lost in round-off."""
+_WALL_STEP = 1e-9
+"""In spreads. A wall has a kink, which a longer difference would straddle."""
+_INSET = 1e-3
+"""SciPy's steps scale with the distance to a limit, so a start on one would hardly move."""
+_MODERATE = 0.7
+"""A larger correction for curvature more than triples an error, and the cost is then far from quadratic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +48,9 @@ class Minimum:
 def pseudo_inverse(jacobian: Array, spread: Array) -> Array:
     """G⁺, in which a direction that moves nothing gets a huge gain rather than none."""
     left, strengths, right = np.linalg.svd(jacobian * spread, full_matrices=False)
-    return spread[:, None] * (right.T / np.maximum(strengths, 1e-9 * max(strengths[0], 1e-9))) @ left.T
+    return (
+        spread[:, None] * (right.T / np.maximum(strengths, _WEAKEST * max(strengths[0], _WEAKEST))) @ left.T
+    )
 
 
 def standard_errors(gain: Array, covariance: Array) -> Array:
@@ -78,11 +88,11 @@ def minimise(
     def slopes(x: Array) -> Array:
         rows = [jacobian(at(x))]
         if space.walls:
-            rows.append(_PENALTY * finite_differences(space.excess, space, at(x), 1e-9))
+            rows.append(_PENALTY * finite_differences(space.excess, space, at(x), _WALL_STEP))
         return np.vstack(rows) * unit
 
     limits = (1 + (region.low - start) / unit, 1 + (region.high - start) / unit)
-    inside = np.clip(1.0, limits[0] + 1e-3, limits[1] - 1e-3)
+    inside = np.clip(1.0, limits[0] + _INSET, limits[1] - _INSET)
     with np.errstate(all="ignore"):
         found = optimize.least_squares(
             residuals, inside, slopes, limits, ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=most_steps
@@ -113,11 +123,9 @@ def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covarian
     ]
     gain = best.gain(space)
     correction = systematic * gain @ gain.T @ (np.array(changes).T / (above - below).diagonal())
-    return (
-        np.linalg.inv(identity - correction)
-        if np.abs(np.linalg.eigvals(correction)).max() < 0.7
-        else identity
-    )
+    if np.abs(np.linalg.eigvals(correction)).max() < _MODERATE:
+        return np.linalg.inv(identity - correction)
+    return identity
 
 
 def second_minimum(

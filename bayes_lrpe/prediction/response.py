@@ -25,10 +25,22 @@ from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.support.arrays import Array
 
 _EXACT_DRAWS = 600
+"""They give a band's width to 3%."""
 _SIMULATED_DRAWS = 96
+"""Each costs a simulation. They give a band's width to 7%."""
 _BATCHES = 16
-_BUDGET = 1e9
+"""Their scatter gives the simulation's error to a fifth."""
+_WORK = 1e9
 """Steps of one variable for the mean response at effort 1."""
+_PATHS = (2**14, 2**18)
+"""The fewest keep the mean's noise near 1%, and more than the most would add nothing to any band."""
+_NORMAL_POINTS = 40
+"""Quantiles that stand for a normal error around each draw: two of them lie in each 5% tail."""
+_CELLS_PER_REACH, _CELLS = 8, (100, 1500)
+"""The discrepancy's grid resolves its kernel. Its matrix grows as the square of the cells."""
+_SPREAD_REPLICAS = 4096
+"""They give the size of a variable or a formula to about 1%."""
+_ROUND_OFF = 1e-9
 
 
 def predict(
@@ -56,7 +68,7 @@ def predict(
         least_squares, paths, error = _simulate(experiment, points, effort, runner)
 
     spread = np.hypot(error, _discrepancy(posterior, draws, experiment, centre))
-    normals = ndtri((np.arange(40) + 0.5) / 40)
+    normals = ndtri((np.arange(_NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
     band = np.array(
         [
             np.quantile(paths[:, None, a] + normals[:, None] * s, quantiles, axis=(0, 1))
@@ -70,16 +82,14 @@ def predict(
         "least_squares": least_squares,
         "simulation_error": error,
     }
-    requested, last_lag = (
-        np.atleast_1d(np.asarray(times, dtype=float)),
-        float(measured.statistics.lags[-1] * dt),
-    )
+    requested = np.atleast_1d(np.asarray(times, dtype=float))
+    last_lag = float(measured.statistics.lags[-1] * dt)
     return xr.Dataset(
         {name: (("time", "observable"), values.T) for name, values in variables.items()},
         coords={
             "time": requested,
             "observable": [a.text for a in experiment.observables],
-            "beyond_fitted_lags": ("time", requested > last_lag * (1 + 1e-9)),
+            "beyond_fitted_lags": ("time", requested > last_lag * (1 + _ROUND_OFF)),
         },
         attrs={"prob": prob, "last_fitted_lag": last_lag},
     )
@@ -90,7 +100,7 @@ def _simulate(
 ) -> tuple[Array, Array, Array]:
     """Many paths at the first point; fewer, with shared noise, for how each other point differs from it."""
     cost = experiment.timeline.n_steps * len(experiment.modelled.family.state.variables)
-    n_paths = int(np.clip(_BUDGET / cost, 2**14, 2**18) * effort / _BATCHES) + 1
+    n_paths = int(np.clip(_WORK / cost, *_PATHS) * effort / _BATCHES) + 1
     tasks = [(experiment, points[0], n_paths, batch) for batch in range(_BATCHES)]
     tasks += [(experiment, point, n_paths // 4 + 1, 0) for point in points]
     results = np.array(runner.map(simulate_response, tasks, "Forced response"))
@@ -111,14 +121,13 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
         return variance
     family, statistics = measured.family, measured.statistics
     kernel, tau_squared = Discrepancy(measured, posterior.likelihood.length), np.mean(draws.tau**2)
-    edges = np.linspace(
-        0, timeline.times.max(), 1 + int(np.clip(8 * timeline.times.max() / kernel.reach, 100, 1500))
-    )
+    end = timeline.times.max()
+    edges = np.linspace(0, end, 1 + int(np.clip(_CELLS_PER_REACH * end / kernel.reach, *_CELLS)))
     lags = (edges[1:] + edges[:-1]) / 2
     prior, cross = (tau_squared * kernel.between(lags, other) for other in (lags, statistics.lags))
     precision = np.linalg.inv(with_floor(tau_squared * kernel.on_statistics() + training.covariance))
     with experiment.modelled.simulating(centre) as model:
-        state = experiment.modelled.ensemble(model, 4096, 1, Stream.SPREADS).state
+        state = experiment.modelled.ensemble(model, _SPREAD_REPLICAS, 1, Stream.SPREADS).state
     sizes = np.where(state.std(axis=(0, 2)) > 0, state.std(axis=(0, 2)), 1.0)
     for variable, shape, push in experiment.pushes:
         impulse = np.append(0.0, np.cumsum(push) * timeline.step)
@@ -158,9 +167,11 @@ def _fitted_pair(
     def are_equal(first: Expression | None, second: Expression | None) -> bool:
         if first is None or second is None:
             return first is second
-        return np.allclose(experiment.values(first, state), experiment.values(second, state), 1e-9, 0.0)
+        return np.allclose(experiment.values(first, state), experiment.values(second, state), _ROUND_OFF, 0.0)
 
-    for k, (a, p) in enumerate(statistics.pairs if statistics.are_responses else ()):
+    if not statistics.are_responses:
+        return None
+    for k, (a, p) in enumerate(statistics.pairs):
         perturbation = statistics.perturbations[p]
         same_force = family.state.variable_behind(perturbation.row) == variable
         if (

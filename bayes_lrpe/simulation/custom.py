@@ -15,6 +15,13 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.lanes import LANES
 
+_SLOPE_POINTS = 16
+"""The drift's slope sets only the step, so a few calls in Python are enough."""
+_SLOPE_STEP = 1e-4
+"""In standard deviations: well above round-off, and well below any feature of a drift."""
+_SLOWEST = 1e-6
+"""Per sample. A rate of zero would say that any step is exact, which a drift of zero does not ensure."""
+
 _COMPILING = Lock()
 _KERNELS: dict[object, Any] = {}
 
@@ -85,15 +92,15 @@ class CustomModel(Model):
     def rate(self) -> float:
         drift = self.equations.drift
         rates = []
-        for point in self.points.T[:16] * self.unit + self.origin:
+        for point in self.points.T[:_SLOPE_POINTS] * self.unit + self.origin:
             columns = [
                 self.equations.evaluate(drift, point + shift, self.values)
                 - self.equations.evaluate(drift, point - shift, self.values)
-                for shift in np.diag(1e-4 * self.unit)
+                for shift in np.diag(_SLOPE_STEP * self.unit)
             ]
-            jacobian = np.nan_to_num(np.reshape(columns, (len(point), -1)) / (2e-4 * self.unit))
+            jacobian = np.nan_to_num(np.reshape(columns, (len(point), -1)) / (2 * _SLOPE_STEP * self.unit))
             rates.append(np.abs(np.linalg.eigvals(jacobian)).max())
-        return max(float(np.sqrt(np.mean(np.square(rates)))) * self.dt, 1e-6)
+        return max(float(np.sqrt(np.mean(np.square(rates)))) * self.dt, _SLOWEST)
 
     @property
     def settling_time(self) -> float:

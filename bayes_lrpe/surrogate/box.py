@@ -10,6 +10,12 @@ from bayes_lrpe.support.arrays import Array
 
 HALF_WIDTH = 6.0
 """In standard errors. A posterior then sits well inside, even if it is skewed."""
+_LEAST_REACH, _MOST_REACH = 1e-7, 3.0
+"""In `Space.spread`. A narrower box would show only round-off, and no polynomial would fit a wider one."""
+_MOST_SKEW = 2.0
+"""How much more room there may be above than below. An even box in the logarithm would have no such limit."""
+_BESIDE = 0.25
+"""In standard deviations of the draws, so a narrow posterior near the face of a wide box is not beside it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +32,9 @@ class Box:
         A response flattens as a rate grows, so a positive coordinate gets more room above than below.
         """
         spread = space.spread(centre)
-        reach = np.clip(half_width * se, 1e-7 * spread, 3 * spread)
+        reach = np.clip(half_width * se, _LEAST_REACH * spread, _MOST_REACH * spread)
         ratio = reach / spread
-        above = reach * np.where(space.limits[0] >= 0, np.minimum(np.expm1(ratio) / ratio, 2.0), 1.0)
+        above = reach * np.where(space.limits[0] >= 0, np.minimum(np.expm1(ratio) / ratio, _MOST_SKEW), 1.0)
         return cls(centre - reach, centre + above).within(space)
 
     def within(self, space: Space) -> "Box":
@@ -58,12 +64,8 @@ class Box:
         return bool(np.all(self.low <= other.low) and np.all(other.high <= self.high))
 
     def crowding(self, draws: Array) -> Array:
-        """The share of `draws` (draw, coordinate) by each face; shape (2, coordinate), low then high.
-
-        "By" is within a quarter of a standard deviation of the draws, so a narrow posterior near the face of
-        a wide box does not count.
-        """
-        margin = 0.25 * draws.std(axis=0)
+        """The share of `draws` (draw, coordinate) beside each face; shape (2, coordinate), low then high."""
+        margin = _BESIDE * draws.std(axis=0)
         return np.array([draws < self.low + margin, draws > self.high - margin]).mean(axis=1)
 
     def open_faces(self, space: Space) -> Array:
@@ -72,6 +74,5 @@ class Box:
 
     def widened(self, faces: Array, space: Space) -> "Box":
         """Move each of `faces` outwards by the box's own width."""
-        return Box(self.low - 2 * self.radius * faces[0], self.high + 2 * self.radius * faces[1]).within(
-            space
-        )
+        below, above = np.where(faces, 2 * self.radius, 0.0)
+        return Box(self.low - below, self.high + above).within(space)

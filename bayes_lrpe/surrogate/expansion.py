@@ -10,6 +10,9 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.grid import Basis, design, load_chaospy
 
+_ROUND_OFF = 1e-6
+"""How far rounding can put a point on a face of the narrowest box outside it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
@@ -62,9 +65,9 @@ class Surrogate:
     def sobol_indices(self) -> tuple[Array, Array]:
         """First-order and total shares of each coordinate in the variance of all statistics over the box."""
         involved = self.basis.exponents > 0
-        variances = (self.coefficients**2).sum(axis=0) * involved.any(axis=1)
+        variances = np.where(involved.any(axis=1), (self.coefficients**2).sum(axis=0), 0.0)
         shares = variances / max(variances.sum(), 1e-300)
-        return (shares * (involved.sum(axis=1) == 1)) @ involved, shares @ involved
+        return np.where(involved.sum(axis=1) == 1, shares, 0.0) @ involved, shares @ involved
 
     def polynomial(self) -> Any:
         """The expansion as a chaospy polynomial in the box's positions, one entry per statistic."""
@@ -80,6 +83,6 @@ class Surrogate:
 
     def _position(self, u: Array) -> Array:
         position = self.box.position(u)
-        if np.abs(position).max(initial=0.0) > 1 + 1e-6:
+        if np.abs(position).max(initial=0.0) > 1 + _ROUND_OFF:
             raise ValueError("The surrogate is valid only inside its box.")
         return position

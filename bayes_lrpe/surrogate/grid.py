@@ -13,7 +13,9 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 
 MAX_NODES = 20_000
+"""The projection has a row per term and a column per node, and must fit in memory."""
 MAX_ORDER = 24
+"""chaospy gives the polynomials as monomials, whose round-off grows quickly with the order."""
 MAX_FACTORS = 4
 """No term depends on more coordinates than this, so one PyTensor graph serves every expansion."""
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,22 @@ from bayes_lrpe.simulation.random import stream_key
 from bayes_lrpe.support.arguments import checked_count, checked_number
 from bayes_lrpe.support.errors import DataError, unknown_name
 
-Force = float | Callable[[float], float]
-Forcing = Mapping[str, Force]
+Amplitude = float | Callable[[float], float]
+"""δf(t): a constant, or a function of time."""
+Amplitudes = Mapping[str, Amplitude]
+"""The δf(t) that is added to the drift of each named variable."""
 
 _TOLERANCE = 0.01
 """The error that a step may add to a response: about the standard error of the default number of paths."""
 _MOST_HALVINGS = 8
 """A step shorter still would take too long to be worth advising."""
+
+
+class Purpose(IntEnum):
+    """What a system draws random numbers for. The numbers fix what a seed gives, so they never change."""
+
+    RECORD = 0
+    RESPONSE = 1
 
 
 def check_fields(system: Any, positive: Iterable[str]) -> None:
@@ -43,7 +53,7 @@ def positions(kind: str, names: str | Iterable[str], known: Sequence[str]) -> li
     return [known.index(name) for name in listed]
 
 
-def forced_positions(forcing: Forcing, known: Sequence[str]) -> list[int]:
+def forced_positions(forcing: Amplitudes, known: Sequence[str]) -> list[int]:
     """Return where each forced variable stands in `known`."""
     if not isinstance(forcing, Mapping):
         raise DataError(
@@ -53,12 +63,12 @@ def forced_positions(forcing: Forcing, known: Sequence[str]) -> list[int]:
     return positions("variable to force", forcing, known)
 
 
-def force_at(forcing: Forcing, time: float) -> list[float]:
+def force_at(forcing: Amplitudes, time: float) -> list[float]:
     """Return the value of each force at one time."""
     return [_value(name, force, time) for name, force in forcing.items()]
 
 
-def impulses(forcing: Forcing, end: float) -> dict[int, Impulse]:
+def impulses(forcing: Amplitudes, end: float) -> dict[int, Impulse]:
     """Return the impulse up to `end` of each force that is a function, by its place in `forcing`."""
 
     def integrated(name: str) -> Impulse:
@@ -69,7 +79,7 @@ def impulses(forcing: Forcing, end: float) -> dict[int, Impulse]:
     return {k: integrated(name) for k, name in enumerate(forcing) if callable(forcing[name]) and end > 0}
 
 
-def half_step_forces(forcing: Forcing, step: float, steps: np.ndarray) -> np.ndarray:
+def half_step_forces(forcing: Amplitudes, step: float, steps: np.ndarray) -> np.ndarray:
     """Return each force's mean over the step around every half step; shape (half step, force).
 
     The midpoint rule and Simpson's then both give the whole impulse, however narrow a pulse is. `steps` are
@@ -96,13 +106,13 @@ def _resolves(step: float, impulse: Impulse, times: np.ndarray) -> bool:
     return max(at_times / impulse.largest_within(window), impulse.timing_error(step, window)) <= _TOLERANCE
 
 
-def _value(name: str, force: Force, time: float) -> float:
+def _value(name: str, force: Amplitude, time: float) -> float:
     return checked_number(
         f"The forcing of {name} at time {time:g}", force(time) if callable(force) else force
     )
 
 
-def root_key(random_seed: int | None, purpose: int) -> np.uint64:
+def root_key(random_seed: int | None, purpose: Purpose) -> np.uint64:
     """Return the key of a stream, a fresh one if there is no seed."""
     seed: Any = np.random.SeedSequence().entropy if random_seed is None else random_seed
     return stream_key(seed, purpose)

@@ -17,7 +17,8 @@ from bayes_lrpe.support.arguments import checked_count, checked_times
 from bayes_lrpe.support.errors import SimulationError
 from bayes_lrpe.support.interrupts import stop_if_interrupted
 from bayes_lrpe.systems.arguments import (
-    Forcing,
+    Amplitudes,
+    Purpose,
     forced_positions,
     half_step_forces,
     positions,
@@ -25,14 +26,20 @@ from bayes_lrpe.systems.arguments import (
     root_key,
 )
 
-# These three are in correlation times.
-_RUN_LENGTH = 400
 _BURN_IN = 40
+"""In correlation times, of which a system knows only a rough value."""
+_RUN_LENGTH = 400
+"""In correlation times, so that the burn-in is a tenth of the work."""
 _PATH_SPACING = 1
-
+"""In correlation times. Paths that start closer together would mostly repeat each other."""
 _CHUNK_SAMPLES = 2048
+"""Samples of every replica in memory at once."""
 _PATHS_PER_REPLICA = 64
-_MIN_REPLICAS = 128  # their spread gives the standard error, to about 6%
+"""With fewer, the burn-in would be most of the work."""
+_MIN_REPLICAS = 128
+"""Their spread gives the standard error, to about 6%."""
+_ROUND_OFF = 1e-9
+"""A step that divides `dt` but for this share of it counts as dividing it."""
 
 
 class Drive(NamedTuple):
@@ -97,7 +104,7 @@ class EnsembleSystem(ABC):
 
     @property
     def _steps_per_sample(self) -> int:
-        return math.ceil(self.dt / self.step * (1 - 1e-9))
+        return math.ceil(self.dt / self.step * (1 - _ROUND_OFF))
 
     @property
     def _step(self) -> float:
@@ -124,18 +131,19 @@ class EnsembleSystem(ABC):
         n_runs = max(1, n_samples // math.ceil(_RUN_LENGTH * self._correlation_time / self.dt))
         width = min(n_runs, self._LANES)
         n_runs -= n_runs % width
-        length, n_longer = divmod(n_samples, n_runs)
-        keys = _substreams(root_key(random_seed, 0), n_runs // width)
-        tasks = [_Runs(self, key, width, length + (n_longer > 0)) for key in keys]
+        lengths = np.full(n_runs, n_samples // n_runs)
+        lengths[: n_samples % n_runs] += 1
+        keys = _substreams(root_key(random_seed, Purpose.RECORD), n_runs // width)
+        tasks = [_Runs(self, key, width, int(lengths[0])) for key in keys]
         batches = Runner(progressbar=progressbar).map(_sample, tasks, "Simulating")
         runs = (run for batch in batches for run in batch)
         return Trajectory(
-            [run[: length + (number < n_longer)] for number, run in enumerate(runs)], self.dt, self.names
+            [run[:length] for run, length in zip(runs, lengths, strict=True)], self.dt, self.names
         )
 
     def full_response(
         self,
-        forcing: Forcing,
+        forcing: Amplitudes,
         times: ArrayLike,
         *,
         observables: str | Sequence[str] | None = None,
@@ -182,7 +190,7 @@ class EnsembleSystem(ABC):
         n_replicas = max(min(n_paths, _MIN_REPLICAS), n_paths / _PATHS_PER_REPLICA)
         n_batches = math.ceil(n_replicas / self._LANES)
         n_rounds = math.ceil(n_paths / (n_batches * self._LANES))
-        keys = _substreams(root_key(random_seed, 1), n_batches)
+        keys = _substreams(root_key(random_seed, Purpose.RESPONSE), n_batches)
         tasks = [_Pairs(self, key, n_rounds, drive, steps, observed) for key in keys]
 
         # The paths of one replica follow each other in time, so only the replicas' means are independent.
@@ -209,7 +217,7 @@ class Replicas:
         """Run on, unforced, and record as `EnsembleSystem._integrate` does; `drive` adds a forced twin."""
         stop_if_interrupted()
         system = self.system
-        states = np.stack([self.state] * (1 if drive is NO_DRIVE else 2))
+        states = np.stack([self.state] if drive is NO_DRIVE else [self.state, self.state])
         key = np.uint64(substream(self._key, self._n_calls))
         record = system._integrate(states, key, np.asarray(stops, np.int64), drive)
         if not system._is_sound(states):

@@ -19,7 +19,8 @@ from bayes_lrpe.support.arrays import square_root
 from bayes_lrpe.support.compiling import jit
 from bayes_lrpe.support.errors import DataError, SimulationError
 from bayes_lrpe.systems.arguments import (
-    Forcing,
+    Amplitudes,
+    Purpose,
     check_fields,
     force_at,
     forced_positions,
@@ -30,6 +31,8 @@ from bayes_lrpe.systems.arguments import (
 )
 
 _VARIABLES = ("x", "y")
+_SLOWEST_DECAY, _FASTEST_DECAY = 1e-8, 100
+"""Rate × lag. Beyond these an exponential is constant over all lags, or has vanished at the first."""
 _PAPER_LAGS = tuple(n / 10 for n in range(1, 21))
 
 
@@ -87,7 +90,7 @@ class FastSlow:
     ) -> Trajectory:
         """Sample one equilibrium run of `x`, exactly. It is too quick to need `progressbar`."""
         x = np.empty(checked_count("n_samples", n_samples))
-        rng = np.random.default_rng(root_key(random_seed, 0))
+        rng = np.random.default_rng(root_key(random_seed, Purpose.RECORD))
         covariance, transition = self._covariance, expm(self.dt * self._drift)
         spread = square_root(covariance - transition @ covariance @ transition.T)
         state = square_root(covariance) @ rng.normal(size=2)
@@ -101,7 +104,7 @@ class FastSlow:
 
     def full_response(
         self,
-        forcing: Forcing,
+        forcing: Amplitudes,
         times: ArrayLike,
         *,
         observables: str | Sequence[str] | None = None,
@@ -200,7 +203,9 @@ def _fit_exponential(lags: np.ndarray, target: np.ndarray, variance: float | Non
         scale = shape @ target / (shape @ shape) if variance is None else variance
         return np.sum((scale * shape - target) ** 2), scale
 
-    grid = np.linspace(np.log(1e-8 / lags.max()), np.log(100 / lags[lags > 0].min()), 200)
+    grid = np.linspace(
+        np.log(_SLOWEST_DECAY / lags.max()), np.log(_FASTEST_DECAY / lags[lags > 0].min()), 200
+    )
     best = np.clip(np.argmin([fit(log_rate)[0] for log_rate in grid]), 1, len(grid) - 2)
     bounds = grid[best - 1], grid[best + 1]
     log_rate = minimize_scalar(lambda value: fit(value)[0], bounds=bounds, options={"xatol": 1e-12}).x

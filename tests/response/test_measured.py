@@ -99,7 +99,7 @@ def test_correlation_time_is_that_of_the_envelope(damping, noise, time, monkeypa
         lr.Trajectory(records.linear_path(damping, noise, 400_000, 1.0, 0)[:, 0], 1.0), [Channel("x")]
     )
     assert autocorrelation(record, 0).time == pytest.approx(time, rel=0.15)
-    monkeypatch.setattr("bayes_lrpe.data.correlation._BUDGET", 4096)  # as for a record too long to read
+    monkeypatch.setattr("bayes_lrpe.data.correlation._MOST_SAMPLES", 4096)  # as for a record too long to read
     assert autocorrelation(record, 0).time == pytest.approx(time, rel=0.4)
 
 
