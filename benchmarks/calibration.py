@@ -18,13 +18,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import CASES
+from cases import CASES as PARAMETER_CASES
+from derived_cases import DERIVED_CASES, DerivedCase
 from matplotlib.figure import Figure
 from scipy import linalg, optimize, stats
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.calibration import METHODS, coverage_table, outcome
+from bayes_lrpe.prediction.derived import THERMAL
 
+CASES = PARAMETER_CASES | DERIVED_CASES
 EFFICIENCY_CASES = {"harmonic γ/ω=0.5, long": 1.35, "harmonic γ/ω=0.5, long, none": 1.15}
 
 
@@ -45,12 +48,26 @@ def fit_one(name: str, number: int) -> tuple[np.ndarray, list[str], list[str]]:
             )
     except lr.DataError:
         return np.full((len(METHODS), 3, size), np.nan), [], ["refused"]
+    failed = list(fit.checks.index[~fit.checks["passed"]])
+    if isinstance(case, DerivedCase):
+        return derived_outcome(fit, case), list(case.rows), failed
     table = fit.compare().iloc[:size]
     draws = fit.idata.posterior[table.index[0].partition("[")[0]].values.reshape(-1, size)
     result = outcome(
         np.array(case.truth), draws, table["least_squares"].values, table["least_squares_se"].values
     )
-    return result, list(table.index), list(fit.checks.index[~fit.checks["passed"]])
+    return result, list(table.index), failed
+
+
+def derived_outcome(fit: lr.Fit, case: DerivedCase) -> np.ndarray:
+    """`outcome` for derived quantities. The ranks need their draws, which `Fit.derived` only summarises."""
+    table, truth = fit.derived(kT=case.kT).loc[list(case.rows)], np.array(case.truth)
+    by_label = {q.label: q.draws * (case.kT if q.name in THERMAL else 1.0) for q in fit._derived.quantities}
+    draws = np.column_stack([by_label[row] for row in case.rows])
+    with np.errstate(invalid="ignore"):  # a period can be infinite
+        result = outcome(truth, draws, table["least_squares"].values, table["least_squares_se"].values)
+    result[0, :2] = table["mean"] - truth, table["sd"]
+    return result
 
 
 def maximum_likelihood(data: lr.Trajectory) -> float:
