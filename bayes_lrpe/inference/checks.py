@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_lrpe.data.patterns import CHANCE_LIMIT
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
-from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument
+from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument, unseen_filter
 from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
 from bayes_lrpe.inference.model import Posterior
@@ -27,7 +27,7 @@ def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
         *_sampler(posterior, draws),
         *_record(posterior),
         *_numerics(posterior),
-        *_box(posterior, draws),
+        *_with_cause(_box(posterior, draws), unseen_filter(posterior)),
         _instrument(posterior),
         *_model(posterior),
     ]
@@ -169,6 +169,12 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             "(entries='all'), or choose one with bounds.",
         ),
     ]
+
+
+def _with_cause(rows: list[_Row], cause: str | None) -> list[_Row]:
+    if cause is None:
+        return rows
+    return [(name, value, sign, limit, f"{advice} {cause}") for name, value, sign, limit, advice in rows]
 
 
 def _instrument(posterior: Posterior) -> _Row:

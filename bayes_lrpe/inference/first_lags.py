@@ -47,6 +47,8 @@ _ROOM = 1.5
 """An effect may be this much stronger than is possible, since its size is found to first order."""
 _CLEARLY_BETTER = 3
 """In χ²: a likelihood four times as high."""
+_NEAR_END = 0.9
+"""A cut-off or a share within this factor of its limit is held by that limit more than by the data."""
 _ADVICE = {
     "noise": "white detector noise. If the detector is noisy, fit again with noise=True.",
     "exposure": "an exposure. If each sample is an average, fit again with that time, at most "
@@ -92,6 +94,21 @@ def missed_instrument(posterior: Posterior) -> tuple[float, str]:
         "the cause, the system has a fast process that the model lacks."
     )
     return float(shifts.max()), advice
+
+
+def unseen_filter(posterior: Posterior) -> str | None:
+    """Advice for a fitted filter that lies at an end of its range, where it cannot be determined."""
+    training = posterior.training
+    if not posterior.measured.family.measurement.lowpass:
+        return None
+    values = training.space.values(training.best.u)
+    by_name = {parameter.name: parameter for parameter in training.space.unbounded}
+    cutoff, limits = values["lowpass_cutoff"], by_name["lowpass_cutoff"].limits
+    if np.any(cutoff > _NEAR_END * limits[1]) or np.any(values["lowpass_share"] ** 2 > _NEAR_END):
+        return "The data show hardly any slow detector, which may be the cause. Try lowpass=False."
+    if np.any(_NEAR_END * cutoff < limits[0]):
+        return "The fitted filter is nearly as slow as the system, so the two cannot be told apart."
+    return None
 
 
 def _instrument_parameters(posterior: Posterior) -> list[Parameter]:

@@ -59,9 +59,11 @@ def headline(
     family, labels = measured.family, space.labels
     quoted = leading(derived, summary).iloc[:MOST_ESTIMATES]
     fitted = summary.iloc[: min(len(labels), MOST_ESTIMATES)]
-    cards = [_card(label, row, unit_of(label, measured.time_unit)) for label, row in quoted.iterrows()]
-    cards += [_card(label, row, None) for label, row in fitted.iterrows()]
     own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
+    cards = [
+        _card(label, row, None if label in own else unit_of(label, measured.time_unit))
+        for label, row in (*quoted.iterrows(), *fitted.iterrows())
+    ]
     meanings = _meanings(quoted)
     meanings += [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
     target = (
@@ -82,7 +84,7 @@ def headline(
             else None,
             "Each estimate is a posterior mean, in the units of the data and of its time step.",
             f"Here {'; '.join(meanings)}." if meanings else None,
-            *overdamped_notes(quoted),
+            *overdamped_notes(derived),
             target,
         ),
         id="answer",

@@ -15,7 +15,8 @@ MEANINGS = {
     "friction": "the drag force per unit of velocity",
 }
 _TIMES = ("period", "decay_time", "fast_decay_time")
-_RATES = ("corner_frequency", "total_friction")
+_FREQUENCIES = ("corner_frequency", "lowpass_cutoff")
+_RATES = (*_FREQUENCIES, "total_friction")
 _SECONDS = ("s", "seconds")
 
 
@@ -25,13 +26,13 @@ def name_of(label: object) -> str:
 
 
 def unit_of(label: object, time_unit: str | None) -> str | None:
-    """The unit of a derived quantity, if it is one of time alone and that unit is known."""
+    """The unit of a quantity, if it is one of time alone and that unit is known."""
     name = name_of(label)
     if time_unit is None or name not in (*_TIMES, *_RATES):
         return None
     if name in _TIMES:
         return time_unit
-    if name == "corner_frequency" and time_unit in _SECONDS:
+    if name in _FREQUENCIES and time_unit in _SECONDS:
         return "Hz"
     return f"per {singular(time_unit)}"
 
@@ -42,11 +43,15 @@ def singular(time_unit: str) -> str:
 
 
 def leading(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
-    """The rows of `table` to lead with: no couplings, and none that repeats a fitted row of `summary`."""
+    """The rows of `table` to lead with.
+
+    Left out are couplings, what repeats a fitted row of `summary`, and the period of a mode that is more
+    likely overdamped than not.
+    """
     couplings = [label for label in table.index if _is_coupling(label)]
     estimates, fitted = table["least_squares"].to_numpy(), summary["least_squares"].to_numpy()
     repeats = np.isclose(estimates[:, None], fitted, rtol=1e-9, atol=0.0).any(axis=1)
-    return table[~repeats & ~table.index.isin(couplings)]
+    return table[~(repeats | table.index.isin(couplings) | (table["overdamped"] > 0.5))]
 
 
 def _is_coupling(label: str) -> bool:
@@ -58,8 +63,8 @@ def _is_coupling(label: str) -> bool:
 def overdamped_notes(table: pd.DataFrame) -> list[str]:
     """A sentence for each period that is infinite in some draws."""
     return [
-        f"The mode of {label} is overdamped in {share:.1%} of the draws. Its interval counts those as "
-        "infinite, and its mean and sd leave them out."
+        f"In {share:.1%} of the draws {label} is infinite, since the mode is overdamped. The interval counts "
+        "those draws; the mean and sd leave them out."
         for label, share in table["overdamped"].items()
         if share > 0
     ]

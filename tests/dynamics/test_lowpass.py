@@ -96,6 +96,15 @@ def test_a_trap_behind_a_slow_detector(tmp_path):
     assert lr.load(tmp_path / "fit.nc").derived().equals(fit.derived())
 
 
+def test_a_filter_that_is_not_there_is_named_as_the_cause():
+    data = lr.Trajectory(np.random.default_rng(0).standard_normal(20_000).cumsum(), 1.0)
+    with pytest.warns(lr.FitWarning, match="lowpass=False"):
+        fit = lr.fit(
+            data, lr.Overdamped("x", "free"), measurement=lr.Measurement(lowpass=True), random_seed=1
+        )
+    assert fit.derived().loc["diffusion", "mean"] == pytest.approx(0.5, rel=0.1)
+
+
 def test_lowpass_is_a_switch():
     with pytest.raises(lr.DataError, match="lowpass must be True or False"):
         replace(lr.Measurement(), lowpass=7900.0)
