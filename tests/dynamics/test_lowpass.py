@@ -98,10 +98,17 @@ def test_a_trap_behind_a_slow_detector(tmp_path):
 
 def test_a_filter_that_is_not_there_is_named_as_the_cause():
     data = lr.Trajectory(np.random.default_rng(0).standard_normal(20_000).cumsum(), 1.0)
-    with pytest.warns(lr.FitWarning, match="lowpass=False"):
+    with pytest.warns(lr.FitWarning) as caught:
         fit = lr.fit(
-            data, lr.Overdamped("x", "free"), measurement=lr.Measurement(lowpass=True), random_seed=1
+            data,
+            lr.Overdamped("x", "free"),
+            measurement=lr.Measurement(lowpass=True),
+            random_seed=1,
+            draws=100,
+            tune=100,
+            chains=2,
         )
+    assert any("lowpass=False" in str(warning.message) for warning in caught)
     assert fit.derived().loc["diffusion", "mean"] == pytest.approx(0.5, rel=0.1)
 
 
