@@ -116,6 +116,10 @@ MODELS = {
     "Langevin of x, free": (lr.Langevin("x", potential="free"), {}),
     "Langevin of x, modes": (lr.Langevin("x", modes=2), {}),
     "Overdamped, harmonic": (lr.Overdamped("x", "harmonic"), {}),
+    "Overdamped, harmonic, lowpass": (
+        lr.Overdamped("x", "harmonic"),
+        {"measurement": lr.Measurement(lowpass=True)},
+    ),
     "Overdamped, quartic": (lr.Overdamped("x"), {}),
     "Overdamped, quartic, noise": (lr.Overdamped("x"), NOISE),
     "Overdamped, hermite": (lr.Overdamped("x", "hermite"), {}),

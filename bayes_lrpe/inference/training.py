@@ -177,18 +177,20 @@ def _is_settled(training: Training) -> bool:
 
 
 def _runaway(problem: Problem, visited: list[Minimum]) -> DataError:
-    """Name the parameter that has moved furthest since the first estimate."""
+    """Name the parameter that has moved furthest from the first estimate, or else from the model's guess."""
     space = problem.space
-    guess = space.coordinates(problem.reference)
-    first, last = (visited[0].u if len(visited) > 1 else guess), (visited[-1].u if visited else guess)
-    distance = np.abs(last - first) / np.minimum(space.spread(first), space.spread(last))
-    if distance.max() < 1:
-        return DataError(
-            f"The fit has used up its budget of work at {space.describe(last)}: the lags span too many of "
-            "the model's fastest times. Use shorter lags or fewer parameters, or raise effort."
-        )
+    guess = space.coordinates(starting_values(problem.measured)[0])
+    estimate, last = (visited[0].u, visited[-1].u) if visited else (guess, guess)
+    # An estimate has run away once it has doubled. A guess is rough, so there it takes a tenfold change.
+    for first, far in ((estimate, 1), (guess, 9)):
+        distance = np.abs(last - first) / np.minimum(space.spread(first), space.spread(last))
+        if distance.max() >= far:
+            return DataError(
+                f"The parameter {space.coordinate_labels[distance.argmax()]} ran away: the fit moved from "
+                f"{space.describe(first)} to {space.describe(last)}, and used up its budget of work. These "
+                "statistics do not hold it. Use shorter lags, give bounds, or choose another model."
+            )
     return DataError(
-        f"The parameter {space.coordinate_labels[distance.argmax()]} ran away: the fit moved from "
-        f"{space.describe(first)} to {space.describe(last)}, and used up its budget of work. These "
-        "statistics do not hold it. Use shorter lags, give bounds, or choose another model."
+        f"The fit has used up its budget of work at {space.describe(last)}: the lags span too many of "
+        "the model's fastest times. Use shorter lags or fewer parameters, or raise effort."
     )

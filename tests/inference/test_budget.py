@@ -10,7 +10,9 @@ import pytest
 import records
 
 import bayes_lrpe as lr
-from bayes_lrpe.inference import training
+from bayes_lrpe.inference import pilot, training
+from bayes_lrpe.response.evaluator import OverBudget
+from bayes_lrpe.response.routes import Correlations
 from bayes_lrpe.simulation.ensemble import Ensemble
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "sweep.py"))
@@ -24,6 +26,18 @@ def test_the_error_names_the_parameter_that_ran_away(monkeypatch):
     with pytest.raises(
         lr.DataError, match=r"parameter diffusion ran away.* from diffusion = .* to diffusion = "
     ):
+        lr.fit(data, lr.Overdamped("x"), lags=[0.7, 1.4, 3, 6, 12, 24, 48], closed_form=False, random_seed=1)
+
+
+def test_a_parameter_that_ran_away_in_the_search_is_named_after_pilots_that_stay(monkeypatch):
+    def stay(problem, modelled, best, noise):
+        yield best
+        raise OverBudget
+
+    monkeypatch.setattr(pilot, "choose_route", lambda problem, *_: problem.modelled(Correlations()))
+    monkeypatch.setattr(pilot, "moves", stay)
+    data = records.with_memory(3, [2, 0.4], [2, 0.2], 100_000, 0.1, seed=0)
+    with pytest.raises(lr.DataError, match="parameter diffusion ran away"):
         lr.fit(data, lr.Overdamped("x"), lags=[0.7, 1.4, 3, 6, 12, 24, 48], closed_form=False, random_seed=1)
 
 
@@ -58,9 +72,7 @@ def test_a_chain_can_be_simulated_with_no_damping():
     assert np.ptp(momentum, axis=2).max() < 1e-3 * momentum.std()
 
 
-@pytest.mark.parametrize(
-    ("model", "record"), list(zip(cycle(SWEEP["MODELS"]), [*SWEEP["RECORDS"], "memory"], strict=False))
-)
+@pytest.mark.parametrize(("model", "record"), list(zip(SWEEP["MODELS"], cycle(SWEEP["RECORDS"]))))
 def test_any_model_on_any_record(model, record):
     """One diagonal of benchmarks/sweep.py."""
     result, share = SWEEP["attempt"](model, record, n_samples=3000, scale=0.02)
