@@ -226,7 +226,8 @@ def test_chain_with_detector_noise():
     fit = lr.fit(noisy, lr.Chain(bandwidth=0, isothermal=True), measurement=NOISY, effort=0.25, random_seed=1)
     variances = data.segments[0][:, [0, 12]].var(axis=0)
     # Here ξ is fitted too. Its longest wave relaxes in 10, so the record spans 400 correlation times.
-    errors = {"gamma": 0.8 * rate_error(1, 400), "noise": noise_error(0.05, variances, 40_000)}
+    # The lags start far from zero, so the noise too is known from that many, and not from every sample.
+    errors = {"gamma": 0.8 * rate_error(1, 400), "noise": noise_error(0.05, variances, 400)}
     assert_recovers(fit, errors, gamma=0.8, noise=[0.05, 0.05])
 
 
