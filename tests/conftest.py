@@ -8,6 +8,19 @@ from bayes_lrpe.inference.compat import library
 # On first import ArviZ 0.x announces its next version, and warnings are errors here.
 library("arviz")
 
+SLOWEST_FILES = (
+    "test_recovery.py",
+    "test_paper.py",
+    "test_examples.py",
+    "test_distributed.py",
+    "test_storage.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that parallel processes end together."""
+    items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():

@@ -51,6 +51,8 @@ def test_kuramoto_sivashinsky():
         response_error(fit, dict.fromkeys(U1, 0.5 / 48), "kuramoto_sivashinsky", U1) < 0.66
     )  # the published Γ's
 
+    # The diagonal's ambiguity is a symmetry, so a short record shows it too.
+    short = lr.systems.KuramotoSivashinsky().simulate(80_000, random_seed=1)
     with pytest.warns(lr.FitWarning) as caught:
-        lr.fit(data, model, entries="diagonal", draws=200, **options)
+        lr.fit(short, model, entries="diagonal", draws=200, effort=0.1, **options)
     assert any("second_minimum" in str(warning.message) for warning in caught)
