@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics import Dynamics
 from bayes_lrpe.inference.calibration import calibrate
 from bayes_lrpe.inference.checks import failures, run_checks
@@ -23,6 +24,8 @@ from bayes_lrpe.inference.sampling import Draws, Sampler
 from bayes_lrpe.inference.specification import Specification, resolved_seed
 from bayes_lrpe.inference.summary import comparison
 from bayes_lrpe.prediction.derived import Derived, derive
+from bayes_lrpe.prediction.passage import passage_time
+from bayes_lrpe.prediction.profiles import profile
 from bayes_lrpe.prediction.response import predict
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.simulation.tasks import Runner
@@ -75,8 +78,8 @@ class Fit:
 
     @property
     def lags(self) -> np.ndarray:
-        """The fitted lags, as times. Under model error, the best model depends on them."""
-        return self.measured.statistics.lags * self.measured.family.frame.dt
+        """The lags of the statistics, as times. Under model error, the best model depends on them."""
+        return self.measured.statistics.all_lags * self.measured.family.frame.dt
 
     @property
     def equilibrium(self) -> pd.Series:
@@ -169,6 +172,62 @@ class Fit:
         runner = Runner(executor, progressbar=progressbar)
         with stage("Predicting", progressbar), threadpool_limits(1, "blas"):
             return predict(self._posterior, self._draws, forcing, times, observables, prob, effort, runner)
+
+    def profile(self, name: str, at: Any = None, prob: float = 0.9) -> xr.Dataset:
+        """The band of the free energy or of the diffusion coefficient along the positions.
+
+        Parameters
+        ----------
+        name
+            "free_energy", which is −log ρ in units of kT, from zero at its least value; or "diffusion".
+        at
+            Positions, in the data's units. With two columns, a list of pairs, or a mapping from each column
+            to its positions. By default, an even grid over the record's range.
+        prob
+            The probability that the band holds.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower`, `upper` and `least_squares`, over the positions' columns, or over `point` for
+            pairs. The band holds the doubt about the equilibrium too. Beyond a spline's range it is NaN.
+        """
+        with threadpool_limits(1, "blas"):
+            return profile(self._posterior, self._draws, name, at, prob)
+
+    def passage_time(
+        self, start: Any, end: Any, *, data: Trajectory | None = None, prob: float = 0.9
+    ) -> xr.Dataset:
+        """The mean time from entering `start`, having last been in `end`, until `end` is reached.
+
+        Visits are seen as the record saw them: once per `dt`, and through its detector's noise.
+
+        Parameters
+        ----------
+        start, end
+            Each is an interval (low, high), a mapping from columns to intervals, or a list of either for
+            their union. On a periodic column an interval runs upwards from low, across the cut if need be.
+        data
+            A record with the same columns and `dt`, in which to count the passages too.
+        prob
+            The probability that the band holds.
+
+        Returns
+        -------
+        xarray.Dataset
+            The numbers `mean`, `lower`, `upper` and `least_squares`. The band holds the doubt about the
+            equilibrium, barriers included, and that of a rate which depends on the lag.
+            With `data`, also `counted`, its standard error `counted_se`, and the number of `events`.
+
+        Warns
+        -----
+        FitWarning
+            If there are few passages, or if the counted time disagrees with the model's.
+        """
+        with threadpool_limits(1, "blas"):
+            return passage_time(
+                self._posterior, self._draws, start, end, data, prob, Runner(progressbar=True)
+            )
 
     def resample(
         self,

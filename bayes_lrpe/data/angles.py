@@ -105,8 +105,8 @@ def _mend(angles: list[Array], period: float, subject: str) -> list[Array] | Non
     if width >= period / 3:
         return moved
     warn(
-        f"{subject} winds around its period of {period:.6g}, so it was unwrapped. It is no longer confined: "
-        "fit it with potential='free', or fit a stretch that stays in one well."
+        f"{subject} winds around its period of {period:.6g}, so it was unwrapped. Overdamped and Langevin "
+        "fit it on its circle, or as a free particle with potential='free'."
     )
     for column in moved:
         present = ~np.isnan(column)

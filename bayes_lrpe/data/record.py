@@ -1,9 +1,9 @@
 """The columns of a trajectory that a fit uses, standardised and read in bounded chunks."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Frame:
 
     All fitting is done in these units, so metres and nanometres give the same answer. `low` and `high` are
     each channel's extremes, in the data's units. `memory` is the longest correlation time, in samples.
+    `periods` has every periodic column, and `circles` names those that the model takes on their circle.
+    `learned` holds what the model chose from the record, such as a spline's grid, as plain numbers.
     """
 
     channels: tuple[Channel, ...]
@@ -43,6 +45,9 @@ class Frame:
     high: Array
     dt: float
     memory: int = 1
+    periods: Mapping[str, float] = field(default_factory=dict)
+    circles: tuple[str, ...] = ()
+    learned: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -55,6 +60,25 @@ class Frame:
             name: getattr(self, name)[rows] for name in ("channels", "location", "scale", "low", "high")
         }
         return replace(self, **arrays)
+
+    def circle(self, row: int) -> float | None:
+        """The standardised period of a row that lies on a circle."""
+        channel = self.channels[row]
+        if channel.differenced or channel.name not in self.circles:
+            return None
+        return self.periods[channel.name] / float(self.scale[row])
+
+    def nearest(self, differences: Array) -> Array:
+        """Standardised differences of shape (row, n), each the shorter way round its circle, in place."""
+        for row, values in enumerate(differences):
+            if (period := self.circle(row)) is not None:
+                values -= period * np.rint(values / period)
+        return differences
+
+    def labels(self, row: int, z: Array) -> list[float]:
+        """Distinct standardised values of one row in the data's units, rounded for a label."""
+        digits = 1 - int(np.floor(np.log10(np.diff(np.sort(z)).min() * self.scale[row])))
+        return [round(float(value), digits) + 0.0 for value in self.location[row] + self.scale[row] * z]
 
     def radius(self, rows: Sequence[int]) -> float:
         """A distance from the origin, in the space of `rows`, just beyond the data."""
@@ -114,7 +138,10 @@ class Record:
                 what = "changes at a constant rate" if channel.differenced and size else "is constant"
                 raise DataError(f"Column {channel.name!r} {what}, so it cannot be fitted. Leave it out.")
         location = offset[:, 0] + unit * mean
-        return replace(raw, frame=Frame(tuple(channels), location, scale, low, high, data.dt))
+        periods = {c.name: data.periods[c.name] for c in channels if c.name in data.periods}
+        return replace(
+            raw, frame=Frame(tuple(channels), location, scale, low, high, data.dt, periods=periods)
+        )
 
     @cached_property
     def lengths(self) -> Array:
@@ -145,6 +172,10 @@ class Record:
     def leading(self, n_rows: int) -> "Record":
         """The same runs, reduced to their first rows."""
         return Record(self.runs, self.sources[:n_rows], self.frame.select(slice(n_rows)))
+
+    def steps(self, chunk: Chunk) -> Array:
+        """The differences between neighbouring samples of one run; shape (row, pair)."""
+        return chunk.within_runs(self.frame.nearest(np.diff(chunk.z, axis=1)))
 
     def pairs(self, lag: int) -> int:
         """The number of pairs of samples at `lag` that lie within one run."""

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from bayes_lrpe.data.circles import on_lines
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
-from bayes_lrpe.data.trajectory import column_index, listed_columns
+from bayes_lrpe.data.trajectory import Trajectory, column_index, listed_columns
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Equilibrium, Unconfined
 from bayes_lrpe.dynamics.measurement import Instrument, Measurement
@@ -58,6 +59,13 @@ class Dynamics(ABC):
     def named(self, names: Sequence[str]) -> "Dynamics":
         """The same model, with any column numbers replaced by `names`."""
         return self
+
+    def prepare(self, data: Trajectory, has_lags: bool) -> tuple["Dynamics", Trajectory]:
+        """The model as it applies to `data`, and `data` with its periodic columns as the model needs them.
+
+        With `has_lags` the user has chosen the statistics, and the model changes only if it must.
+        """
+        return self.named(data.names), on_lines(data, self.channels(data.names))
 
     def standardise(self, record: Record) -> Frame:
         """The record's units. They start as each channel's mean and standard deviation."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.data.record import Record
+from bayes_lrpe.dynamics.probes import Probe
+from bayes_lrpe.support.arrays import Array, Values
 
 
 def decay_lags(correlation_time: int, half_life: int) -> Array:
@@ -31,6 +33,37 @@ def spread_lags(window: int, half_life: int, count: int) -> Array:
     return stride * (np.maximum.accumulate(lags - ranks) + ranks)
 
 
+def doubling_lags(longest: int) -> Array:
+    """1, 2, 4, … up to `longest`."""
+    return 2 ** np.arange(int(np.log2(longest)) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Displacements at lags over several decades, which are fitted with weights that follow their noise.
+
+    Attributes
+    ----------
+    probes
+        The functions whose displacements are measured.
+    guess
+        Rough values of the parameters from the record's first steps.
+    rung
+        The lags that are fitted together, as multiples of the shortest one, which the record then chooses.
+        With None, all lags are fitted.
+    keeps_responses
+        Whether the paper's responses remain: to test the fit, and to be fitted if the user gives `lags`.
+    lags
+        From the longest lag that the record supports to the lags, all in samples.
+    """
+
+    probes: tuple[Probe, ...]
+    guess: Callable[[Record], Values]
+    rung: tuple[int, ...] | None
+    keeps_responses: bool
+    lags: Callable[[int], Array] = doubling_lags
+
+
 @dataclass(frozen=True, eq=False)
 class Defaults:
     """The statistics k(t) = E[A(X_t) B(X_0)] for every A in `observed` and the B of every column in `forced`.
@@ -49,6 +82,8 @@ class Defaults:
         move them.
     restarts
         Whether the search may also start away from the model's guesses.
+    ladder
+        What is fitted in place of k(t), where that is a poor statistic.
     """
 
     observed: tuple[str, ...]
@@ -56,3 +91,4 @@ class Defaults:
     lags: Callable[[int, int], Array] = decay_lags
     static: tuple[tuple[int, ...], ...] = ()
     restarts: bool = True
+    ladder: Ladder | None = None

@@ -22,6 +22,11 @@ def relaxation_matrices(record: Record, correlations: Sequence[Autocorrelation],
     return [((vectors * rates) @ np.linalg.pinv(vectors)).real, np.diag(1 / times)]
 
 
+def first_steps(record: Record) -> Array:
+    """The steps of a bounded part of the record; shape (row, pair)."""
+    return np.hstack([record.steps(chunk) for chunk in record.chunks(0, min(record.n_samples, 2**18), 1)])
+
+
 def oscillations(correlation: Autocorrelation, count: int) -> Array:
     """Fit `count` damped cosines; rows of (weight, decay rate, frequency), sorted by frequency.
 

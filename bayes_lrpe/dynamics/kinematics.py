@@ -52,7 +52,8 @@ def _ratio(record: Record, row: int, rate: int) -> float | None:
     for chunk in record.chunks(0, min(record.n_samples, _SAMPLES), 1):
         z = chunk.z
         middle = (z[rate, 1:] + z[rate, :-1]) / 2 + frame.location[rate] / frame.scale[rate]
-        terms = chunk.within_runs(np.array([np.diff(z[row]), middle, np.diff(z[rate])]))
+        steps = record.steps(chunk)
+        terms = np.vstack([steps[row], chunk.within_runs(middle[None]), steps[rate]])
         sums += terms @ terms.T
     smooth = sums[2, 2] < 0.4 * sums[1, 1]  # the trapezoidal rule is then good to a few per cent
     if not (smooth and sums[0, 1] ** 2 > 0.8 * sums[0, 0] * sums[1, 1]):

@@ -1,7 +1,7 @@
 """Underdamped motion in a potential, from positions with or without velocities."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
@@ -11,9 +11,9 @@ from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen
-from bayes_lrpe.dynamics.defaults import Defaults
+from bayes_lrpe.dynamics.defaults import Defaults, Ladder
 from bayes_lrpe.dynamics.equilibria import Gaussian
-from bayes_lrpe.dynamics.guessing import oscillations
+from bayes_lrpe.dynamics.guessing import first_steps, oscillations
 from bayes_lrpe.dynamics.kinematics import refuse_mismatch, refuse_without_inertia
 from bayes_lrpe.dynamics.linear import RelaxationFamily
 from bayes_lrpe.dynamics.measurement import Measurement
@@ -21,6 +21,7 @@ from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.modes import modes_family
 from bayes_lrpe.dynamics.parameters import Entries, Parameter, damping_parameter, symmetric_parameter
 from bayes_lrpe.dynamics.potentials import Particle
+from bayes_lrpe.dynamics.probes import broad_probes
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.dynamics.velocities import Differences, PhaseSpace
 from bayes_lrpe.equilibrium.features import Moments
@@ -45,7 +46,8 @@ class Langevin(Particle):
     position, velocity
         One column or several, by name or number.
     potential
-        The form of −log ρ: "harmonic", "quartic", "hermite", or "free" for a diffusing particle.
+        The form of −log ρ: "harmonic", "quartic", "hermite", "spline", or "free" for a diffusing particle.
+        A position that winds around its period always gets the spline.
     modes
         The number of independent harmonic oscillators that add up in one position channel.
     order
@@ -71,8 +73,10 @@ class Langevin(Particle):
         if self.velocity_variance not in ("fit", "differences"):
             raise unknown_name("velocity_variance", self.velocity_variance, ["fit", "differences"])
         differences = self.velocity_variance == "differences"
-        if differences and (self.velocity is not None or self.is_free):
-            raise DataError("velocity_variance='differences' is for positions alone, in a potential.")
+        if differences and (self.velocity is not None or self.potential in ("free", "spline")):
+            raise DataError(
+                "velocity_variance='differences' is for positions alone, in a potential other than 'spline'."
+            )
         plain = self.velocity is None and self.potential == "harmonic" and not differences
         store_count(self, "modes", 1, 12)
         if self.modes > 1 and not (plain and self.dimension == 1):
@@ -111,6 +115,7 @@ class Langevin(Particle):
         state, defaults = State.of(frame), Defaults(velocities, velocities)
         if not self.is_free:
             equilibrium = PhaseSpace(frame, self._positions(frame)[0])
+            defaults = replace(defaults, ladder=self._ladder(frame, _velocity_guess))
             return _PhaseSpaceFamily(self, frame, measurement, state, equilibrium, defaults)
         variables = (*listed_columns(self.position), *velocities)
         state = replace(
@@ -134,7 +139,29 @@ class Langevin(Particle):
             equilibrium = Differences(own, equilibrium, frame.select(slice(self.dimension, None)))
         elif (self.dimension, self.potential) == (1, "harmonic"):
             kind = _OscillatorFamily
+        else:
+            defaults = replace(defaults, ladder=self._ladder(frame, _step_guess))
         return kind(self, frame, measurement, state, equilibrium, defaults)
+
+    def _ladder(self, frame: Frame, guess: Callable[[Record], Values]) -> Ladder | None:
+        """Three lags tell friction from the force, which bends a displacement one order later in the lag."""
+        if self.is_gaussian or self.dimension > 1:  # displacements cannot see a damping matrix rotate
+            return None
+        probes = broad_probes(frame, range(1)) + broad_probes(frame, range(1, len(frame.names)))
+        return Ladder(probes, guess, (1, 2, 4), self.potential != "spline")
+
+
+def _velocity_guess(record: Record) -> Values:
+    steps = np.split(first_steps(record), 2)[1]
+    return {"gamma": np.diag(np.mean(steps**2, axis=1) / 2)}
+
+
+def _step_guess(record: Record) -> Values:
+    """The steps are nearly the velocities, and lose two thirds of γ in correlation from one to the next."""
+    steps = first_steps(record)
+    variance = steps @ steps.T / steps.shape[1]
+    persistence = np.mean(steps[:, 1:] * steps[:, :-1], axis=1) / variance.diagonal()
+    return {"gamma": np.diag(-1.5 * np.log(np.clip(persistence, 0.1, 0.9999))), "velocity_variance": variance}
 
 
 def _oscillator(speed: Array, damping: Array, variance: Array, covariance: Array | None) -> LinearModel:

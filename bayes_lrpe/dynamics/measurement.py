@@ -172,6 +172,9 @@ class Instrument:
         if self.measurement.noise:
             noise = ensemble.rng.standard_normal(values.shape, dtype=np.float32)
             values += np.sqrt(self.noise_variances(theta), dtype=np.float32)[:, None, None] * noise
+        for row, column in enumerate(values):
+            if (period := self.frame.circle(row)) is not None:
+                column -= period * np.floor((column - self.frame.learned["ends"][row][0]) / period)
         return np.moveaxis(values, 0, 2)
 
     def covariances(self, model: LinearModel, theta: Values, lags: Array) -> Array:

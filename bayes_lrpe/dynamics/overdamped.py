@@ -8,38 +8,65 @@ import numpy as np
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Columns, Family, column_names
+from bayes_lrpe.dynamics.defaults import Ladder
+from bayes_lrpe.dynamics.guessing import first_steps
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.parameters import Parameter, symmetric_parameter
-from bayes_lrpe.dynamics.potentials import Particle
+from bayes_lrpe.dynamics.potentials import Particle, positions_density
+from bayes_lrpe.dynamics.probes import broad_probes, local_probes
+from bayes_lrpe.dynamics.profiles import Profile, Smooth, learn_knots
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.model import Model
 from bayes_lrpe.simulation.potential import OverdampedModel
+from bayes_lrpe.simulation.varying import VaryingModel
 from bayes_lrpe.support.arrays import Array, Values
+from bayes_lrpe.support.errors import DataError, unknown_name
+
+_PRIOR_STEPS = 20
+"""This many steps give D to a third, which is about how well the overall value guesses a local one."""
 
 
 @dataclass(frozen=True)
 class Overdamped(Particle):
-    """dx = D ∇log ρ dt + √(2D) dW, with ρ fitted to the data.
+    """dx = (D ∇log ρ + ∇·D) dt + √(2D) dW, with ρ fitted to the data.
 
-    The fitted parameter is `diffusion`: a scalar for one position, else a symmetric matrix.
+    The fitted parameter is `diffusion`: a scalar for one position, a symmetric matrix for several, or the
+    values of D(x) at knots.
 
     Parameters
     ----------
     position
         One column or several, by name or number.
     potential
-        The form of −log ρ: "harmonic", "quartic", "hermite", or "free" for a diffusing particle.
+        The form of −log ρ: "harmonic", "quartic", "hermite", "spline", or "free" for a diffusing particle.
+        A position that winds around its period always gets the spline.
     order
         The degree of the Hermite series, for `potential="hermite"`.
+    diffusion
+        "constant", or "spline" for a smooth D(x) of one position.
     """
 
     position: Columns
     potential: str = "quartic"
     _: KW_ONLY
     order: int = 5
+    diffusion: str = "constant"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.diffusion not in ("constant", "spline"):
+            raise unknown_name("diffusion", self.diffusion, ["constant", "spline"])
+        if self.diffusion == "spline" and (self.dimension > 1 or self.is_free):
+            raise DataError("diffusion='spline' needs one position, in a potential such as 'spline'.")
+
+    def standardise(self, record: Record) -> Frame:
+        frame = super().standardise(record)
+        if self.diffusion == "constant":
+            return frame
+        return replace(frame, learned={**frame.learned, "knots": learn_knots(replace(record, frame=frame))})
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
         return [Channel(name, self.is_free) for name in column_names(self.position, names)]
@@ -52,15 +79,43 @@ class Overdamped(Particle):
 
     def family(self, frame: Frame, measurement: Measurement) -> "_OverdampedFamily":
         equilibrium, defaults = self._positions(frame)
+        kind: type[_OverdampedFamily] = _OverdampedFamily
+        probes = broad_probes(frame, range(self.dimension))
+        rung = (1, 2, 4) if measurement else (1, 2)  # an instrument offsets every displacement
         if self.is_free:
-            defaults = replace(defaults, lags=_first_lags)
-        kind = _FreeFamily if self.is_free else _OverdampedFamily
+            kind, defaults = _FreeFamily, replace(defaults, lags=_first_lags)
+        elif self.diffusion == "spline":
+            probes += local_probes(frame, np.array(frame.learned["knots"]))
+            kind, defaults = (
+                _VaryingFamily,
+                replace(defaults, ladder=Ladder(probes, _local_guess, rung, False)),
+            )
+        elif not self.is_gaussian:
+            defaults = replace(defaults, ladder=Ladder(probes, _step_guess, rung, self.potential != "spline"))
         return kind(self, frame, measurement, State.of(frame), equilibrium, defaults)
 
 
 def _first_lags(correlation_time: int, half_life: int) -> Array:
     """Free increments are independent. An instrument links neighbours, and three more lags test the rest."""
     return np.arange(1, 5)
+
+
+def _step_guess(record: Record) -> Values:
+    steps = first_steps(record)
+    return {"diffusion": steps @ steps.T / (2 * steps.shape[1])}
+
+
+def _local_guess(record: Record) -> Values:
+    """Half the mean squared step near each knot, drawn towards the overall one where steps are few."""
+    knots = np.array(record.frame.learned["knots"])
+    counts, sums = np.zeros((2, len(knots)))
+    for chunk in record.chunks(0, record.n_samples, 1):
+        steps = record.steps(chunk)[0]
+        middles = chunk.within_runs(chunk.z[:1, :-1])[0] + steps / 2
+        nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, middles)
+        counts += np.bincount(nearest, minlength=len(knots))
+        sums += np.bincount(nearest, steps**2 / 2, len(knots))
+    return {"diffusion": (sums + _PRIOR_STEPS * sums.sum() / counts.sum()) / (counts + _PRIOR_STEPS)}
 
 
 class _OverdampedFamily(Family[Overdamped]):
@@ -101,3 +156,33 @@ class _FreeFamily(_OverdampedFamily):
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
         return LinearModel(0 * covariance, 0 * covariance, 2 * np.atleast_2d(theta["diffusion"]))
+
+
+class _VaryingFamily(_OverdampedFamily):
+    """`reference` may hold `bend`, the scale of the smoothness prior."""
+
+    @property
+    def mechanics(self) -> None:
+        return None
+
+    @property
+    def _knots(self) -> Array:
+        return np.array(self.frame.learned["knots"])
+
+    def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
+        unit = np.full(len(self._knots), self.frame.scale[0] ** 2 / self.frame.dt)
+        coords, is_periodic = {"knot": self.frame.labels(0, self._knots)}, self.frame.circle(0) is not None
+        return [Smooth("diffusion", unit, coords, float(reference.get("bend", Smooth.bend)), is_periodic)]
+
+    def linear(self, theta: Values, covariance: Array) -> LinearModel:
+        return super().linear({"diffusion": self._typical(theta)}, covariance)
+
+    def model(self, theta: Values, moments: Moments) -> Model:
+        covariance, typical = self.state_covariance(theta, moments), self._typical(theta)
+        density = positions_density(self.equilibrium, moments, covariance, 1)
+        shape = Profile(self._knots, np.log(theta["diffusion"] / typical), self.frame.circle(0))
+        return VaryingModel(density, np.atleast_2d(typical), shape)
+
+    def _typical(self, theta: Values) -> float:
+        """The mean of D. Knots are spaced as ρ^(−1/3), so the mass near each goes as its spacing⁻²."""
+        return float(np.average(theta["diffusion"], weights=np.gradient(self._knots) ** -2.0))

@@ -56,8 +56,13 @@ class Parameter(ABC):
         """A flat prior on the array has density ∏ u^powers · exp(`log_factor`) in the coordinates."""
         return np.zeros(self.size)
 
+    @property
+    def roughness(self) -> Array:
+        """R, if `log_factor` is −½ |R u|², which least squares then shares; shape (term, coordinate)."""
+        return np.zeros((0, self.size))
+
     def log_factor(self, u: Any, xp: Any) -> Any:
-        """The part of the log Jacobian that `powers` cannot express, or None."""
+        """The part of the log prior that `powers` cannot express, or None."""
         return None
 
     @abstractmethod

@@ -1,15 +1,17 @@
 """What `Langevin` and `Overdamped` share: positions in a potential that is fitted to their density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
-from bayes_lrpe.data.trajectory import listed_columns
+from bayes_lrpe.data.circles import WIDE_GAP, circles, on_circles
+from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.data.trajectory import Trajectory, listed_columns
 from bayes_lrpe.dynamics.base import Columns, Dynamics, frozen
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Equilibrium, Gaussian, Unconfined
+from bayes_lrpe.dynamics.landscape import MAX_POSITIONS, Landscape, learn_landscape
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.features import Features, Moments
@@ -20,7 +22,8 @@ from bayes_lrpe.support.arguments import store_count
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError, unknown_name
 
-POTENTIALS = ("harmonic", "quartic", "hermite", "free")
+POTENTIALS = ("harmonic", "quartic", "hermite", "spline", "free")
+_MOST_POSITIONS = {"quartic": MAX_DIMENSION, "hermite": MAX_DIMENSION, "spline": MAX_POSITIONS}
 _LEAST_KURTOSIS = 1.03
 """Kurtosis less squared skewness is one for two points. Just above that, the quadrature still resolves ρ."""
 
@@ -37,8 +40,10 @@ class Particle(Dynamics, registered=False):
         if self.potential not in POTENTIALS:
             raise unknown_name("potential", self.potential, POTENTIALS)
         store_count(self, "order", 2, 12)
-        if self.potential in ("quartic", "hermite") and self.dimension > MAX_DIMENSION:
-            raise DataError(f"potential={self.potential!r} takes at most {MAX_DIMENSION} positions.")
+        if self.dimension > _MOST_POSITIONS.get(self.potential, np.inf):
+            raise DataError(
+                f"potential={self.potential!r} takes at most {_MOST_POSITIONS[self.potential]} positions."
+            )
 
     @property
     def dimension(self) -> int:
@@ -50,6 +55,42 @@ class Particle(Dynamics, registered=False):
         """Whether there is no potential, so that only the positions' increments have an equilibrium."""
         return self.potential == "free"
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the force is linear, or absent."""
+        return self.potential in ("harmonic", "free")
+
+    def prepare(self, data: Trajectory, has_lags: bool) -> tuple[Dynamics, Trajectory]:
+        """An angle that winds is fitted on its circle, where only a spline can be the potential.
+
+        So is one with wells all round, which no quartic can follow.
+        """
+        named = self.named(data.names)
+        assert isinstance(named, Particle)
+        found = {} if self.is_free else circles(data, listed_columns(named.position))
+        winding = [name for name, c in found.items() if c.winds and not (self.is_gaussian and c.has_one_well)]
+        is_round = any(c.is_wide and not c.has_one_well for c in found.values())
+        may_change = self.potential == "quartic" and self.dimension <= MAX_POSITIONS and not has_lags
+        if not winding and not (is_round and may_change):
+            return super().prepare(data, has_lags)
+        try:
+            return replace(named, potential="spline"), on_circles(data, found)  # type: ignore[type-var]
+        except DataError as error:
+            if not winding:
+                return super().prepare(data, has_lags)
+            raise DataError(
+                f"Column {winding[0]!r} winds around its period, so it needs a spline. {error}"
+            ) from None
+
+    def standardise(self, record: Record) -> Frame:
+        frame = record.frame
+        if self.potential != "spline":
+            return frame
+        spans = zip(frame.names[: self.dimension], frame.high - frame.low, strict=False)
+        round_ones = (name for name, span in spans if span > (1 - WIDE_GAP) * frame.periods.get(name, np.inf))
+        record = replace(record, frame=replace(frame, circles=tuple(round_ones)))
+        return replace(record.frame, learned=learn_landscape(record, self.dimension))
+
     def _positions(self, frame: Frame) -> tuple[Equilibrium, Defaults]:
         """The equilibrium and the statistics of the frame's leading rows, which are the positions."""
         frame, rows = frame.select(slice(self.dimension)), tuple(range(self.dimension))
@@ -58,10 +99,37 @@ class Particle(Dynamics, registered=False):
             return _Quartic(frame, MaximumEntropy(Monomials.up_to(rows, 4), frame.radius(rows))), defaults
         if self.potential == "hermite":
             return _Series(frame, HermiteEmbedding(rows, self.order, floored=True)), defaults
+        if self.potential == "spline":
+            return Landscape(frame), replace(defaults, observed=_smooth_observables(frame))
         if self.potential == "harmonic":
             return Gaussian(frame), defaults
         squares = tuple(tuple(map(pair.count, rows)) for pair in combinations_with_replacement(rows, 2))
         return Unconfined(frame), Defaults(frame.names, frame.names, static=squares)
+
+
+def _smooth_observables(frame: Frame) -> tuple[str, ...]:
+    """Each column; on a circle, where it jumps, its cosine and its sine."""
+    texts: list[str] = []
+    for name in frame.names:
+        if name in frame.circles:
+            texts += [f"{f}({2 * np.pi / frame.periods[name]:.12g} * `{name}`)" for f in ("cos", "sin")]
+        else:
+            texts.append(name)
+    return tuple(texts)
+
+
+def positions_density(
+    equilibrium: Equilibrium, moments: Moments, covariance: Array, n_positions: int
+) -> Density:
+    """The density of the leading rows. If it is Gaussian, that is a Hermite series of one term."""
+    density = equilibrium.density(moments, covariance)
+    if density is not None:
+        return density
+    embedding = HermiteEmbedding(tuple(range(n_positions)), 2, floored=True)
+    own, mean = covariance[:n_positions, :n_positions], moments.values[1 : n_positions + 1]
+    return embedding.fit(
+        np.concatenate([[1.0], mean, (own + np.outer(mean, mean))[np.triu_indices(n_positions)]])
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,6 +91,13 @@ class Space:
         """See `Parameter.powers`."""
         return np.concatenate([parameter.powers for parameter in self.parameters])
 
+    @cached_property
+    def roughness(self) -> Array:
+        """See `Parameter.roughness`."""
+        return np.vstack(
+            [np.pad(p.roughness, ((0, 0), (part.start, self.size - part.stop))) for p, part in self]
+        )
+
     def values(self, u: Any, xp: Any = np) -> Values:
         """Standardised values at coordinates of shape (..., size)."""
         values: Values = {}

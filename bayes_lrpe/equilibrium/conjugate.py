@@ -33,6 +33,9 @@ class NonlinearScore(Score):
 class Conjugate(ABC):
     """A way to estimate the score from the means of some features. Equal values share their work."""
 
+    is_confining = True
+    """Whether ρ vanishes at both ends of a line, without which E[x B] is not one."""
+
     @property
     @abstractmethod
     def features(self) -> Features:

@@ -8,6 +8,7 @@ import numpy as np
 from numba.extending import overload
 from scipy.special import logsumexp, ndtri
 
+from bayes_lrpe.equilibrium.splines import Axis
 from bayes_lrpe.support.arrays import Array
 
 _GRID_POINTS = {1: 1200, 2: 112, 3: 44}
@@ -15,6 +16,9 @@ _GRID_POINTS = {1: 1200, 2: 112, 3: 44}
 _SOBOL_WIDTH = 1.4
 """The Sobol points come from a Gaussian this wide, so that they reach into the density's tails."""
 _SLOPE_STEP = 1e-4
+_NO_MASS = 22.0
+"""In kT above the minimum: the density there is below a part in 10⁹ of its peak."""
+_CELLS = 64
 
 
 class Density(ABC):
@@ -36,6 +40,19 @@ class Density(ABC):
         method. It reads the leading rows of `state` (variable, lane), writes the force to those of `work`,
         and may use `n_work` rows of `work` in all.
         """
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """A grid over the part of each variable's range that holds the mass."""
+        nodes = self.nodes()[0]
+        log_density = self.log_density(nodes)
+        held = nodes[:, log_density > log_density.max() - _NO_MASS]
+        return tuple(Axis(float(x.min()), float(x.max()), _CELLS, False) for x in held)
+
+    @property
+    def walls(self) -> list[int]:
+        """The variables that are reflected at the ends of their `axes`."""
+        return []
 
     def masses(self) -> tuple[Array, Array]:
         """Quadrature nodes (variable, n) and their probabilities (n,)."""

@@ -33,6 +33,10 @@ class Features(ABC):
     def sums(self, z: Array) -> Array:
         """Σ_t φ(z_t) over a record of shape (row, time); shape (feature,)."""
 
+    def shifted(self, means: Array, change: Array) -> Array:
+        """`means` after a sampling error that is `change` to first order; shape (feature,)."""
+        return means + change
+
     def values(self, z: Array) -> Array:
         """φ on a record of shape (row, time); shape (feature, time)."""
         return self.at(z[list(self.rows)])
@@ -51,7 +55,8 @@ class Moments:
 
     def shifted(self, change: Array) -> "Moments":
         """The moments after a `change` of the shape of `values`."""
-        return Moments(self.layout, self.values + change)
+        parts = zip(self.layout, self._parts(self.values), self._parts(change), strict=True)
+        return Moments(self.layout, np.concatenate([features.shifted(m, c) for features, m, c in parts]))
 
     def _parts(self, vector: Array) -> list[Array]:
         if len(self.layout) == 1:  # closed forms come here thousands of times

@@ -79,7 +79,9 @@ def simulate_record(modelled: ModelResponse, point: Point, run_lengths: Array) -
         name for name in family.state.variables if name in family.state.predicted and name not in frame.names
     ]
     runs = [np.pad(run, ((0, 0), (0, len(unread)))) for run in runs] if unread else runs
-    return Trajectory(runs, frame.dt, (*frame.names, *unread))
+    return Trajectory(
+        runs, frame.dt, (*frame.names, *unread), periods={name: frame.periods[name] for name in frame.circles}
+    )
 
 
 def calibrate(

@@ -7,11 +7,11 @@ from bayes_lrpe.data.patterns import CHANCE_LIMIT
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
 from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument, unseen_filter
-from bayes_lrpe.inference.least_squares import standard_errors
 from bayes_lrpe.inference.likelihood import misfit_p_value
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
+from bayes_lrpe.response.histogram import MISPLACED_LIMIT
 from bayes_lrpe.response.quality import OUTLIER_LIMIT, record_advice
 from bayes_lrpe.support.arrays import Array
 
@@ -26,6 +26,7 @@ def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
     rows = [
         *_sampler(posterior, draws),
         *_record(posterior),
+        *_density(posterior),
         *_numerics(posterior),
         *_with_cause(_box(posterior, draws), unseen_filter(posterior)),
         _instrument(posterior),
@@ -86,6 +87,18 @@ def _record(posterior: Posterior) -> list[_Row]:
     return [(name, findings[name][0], sign, limit, advice[name]) for name, (sign, limit) in targets.items()]
 
 
+def _density(posterior: Posterior) -> list[_Row]:
+    measured = posterior.measured
+    if "density" not in measured.findings:
+        return []
+    share, column = measured.findings["density"]
+    remedy = "Use potential='spline'."
+    if measured.family.dynamics.potential == "spline":
+        remedy = "It is finer than the spline's grid. Remove far outliers, or fit one part of the range."
+    advice = f"The fitted density puts this share of {column!r} in the wrong place, beyond chance. {remedy}"
+    return [("density", share, "≤", MISPLACED_LIMIT, advice)]
+
+
 def _numerics(posterior: Posterior) -> list[_Row]:
     training, likelihood = posterior.training, posterior.likelihood
     gain, noise = likelihood.gain(training), training.data.covariance
@@ -130,7 +143,7 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
         near = np.minimum(values - low, high - values) < 0.25 * values.std(axis=(0, 1))
         cuts.append((near.mean(axis=(0, 1)).max(), f"{name} is cut off by its bounds, at the edge"))
     share, cut = max(cuts)
-    se = standard_errors(training.gain, training.covariance)
+    se = training.se
     free = training.best.u + training.gain @ training.best.residual
     pull = np.abs(free - np.clip(free, *space.natural_limits)) / se
     vagueness = se / space.spread(training.best.u)
@@ -190,11 +203,12 @@ def _model(posterior: Posterior) -> list[_Row]:
             "Use model_error='discrepancy'."
         )
         return [("model_error", misfit_p_value(training), "≥", 0.001, advice)]
-    jacobian, size = training.best.jacobian, len(training.best.residual)
-    across = np.eye(size) - jacobian @ np.linalg.pinv(jacobian)
-    noise = across @ training.covariance @ across
+    best = training.best
+    jacobian, size = best.jacobian, len(best.residual)
+    across = np.eye(size) - jacobian @ best.gain(training.space)
+    noise = across @ training.covariance @ across.T
     explained = np.trace(noise) + 4 * np.sqrt(2 * np.sum(noise**2))
-    misfit = np.sqrt(max(training.best.cost - explained, 0.0) / size)
+    misfit = np.sqrt(max(best.residual @ best.residual - explained, 0.0) / size)
     advice = (
         "The model misses the response by this much (root mean square, beyond noise, where 1 is its "
         "start). The intervals hold for the best such model, but its predictions may be poor. Try a richer "

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bayes_lrpe.dynamics.space import Space
 from bayes_lrpe.inference.least_squares import Minimum, standard_errors
@@ -27,6 +28,14 @@ class SecondMinimum(NamedTuple):
     place: str
 
 
+class LagScan(NamedTuple):
+    """The leading parameter's size on each rung of lags, with its error, and which rung was fitted."""
+
+    rates: Array
+    errors: Array
+    chosen: int
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A least-squares estimate, with what is known of its errors before there is a surrogate.
@@ -41,6 +50,8 @@ class Estimate:
         Σ_data with its links to the equilibrium, and Σ_simulation.
     curvature
         See `curvature_factor`.
+    scan
+        How the lags were chosen, if displacements were fitted.
     """
 
     reference: Values
@@ -51,6 +62,7 @@ class Estimate:
     simulation: Array
     curvature: Array
     second_minimum: SecondMinimum
+    scan: LagScan | None
 
     @cached_property
     def gain(self) -> Array:
@@ -95,6 +107,26 @@ class Training(Estimate):
     def covariance(self) -> Array:
         """Σ = Σ_data + Σ_simulation + Σ_surrogate."""
         return self.data.covariance + self.simulation + self.surrogate_covariance
+
+    def coordinate_covariance(self, gain: Array) -> Array:
+        """That of an estimate with this `gain`, with what a smoothness prior leaves open."""
+        return gain @ self.covariance @ gain.T + self.best.prior_covariance(self.space)
+
+    @property
+    def se(self) -> Array:
+        """The standard error of each coordinate of the least-squares estimate."""
+        return np.sqrt(np.maximum(self.coordinate_covariance(self.gain).diagonal(), 0.0))
+
+    @property
+    def small_sample_factor(self) -> float:
+        """The variance factor that gives a normal 90% interval the width of Student's.
+
+        Weights from the same blocks also lean towards the directions whose noise came out low by chance.
+        """
+        dof, weighting = self.data.dof, self.best.weighting
+        student = float((special.stdtrit(dof, 0.95) / special.ndtri(0.95)) ** 2)
+        spare = 0 if weighting is None else max(len(weighting) - self.space.size, 0)
+        return student * (1 + spare / dof) ** 2
 
 
 def relative_error(gain: Array, covariance: Array, noise: Array) -> float:

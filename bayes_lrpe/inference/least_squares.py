@@ -25,24 +25,49 @@ _MODERATE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Coordinates, with the residuals (measured − model) and the model's Jacobian there."""
+    """Coordinates, with the residuals (measured − model) and the model's Jacobian there.
+
+    The cost is |`weighting` · residual|², or with None the paper's unweighted one. The space may add the
+    penalty |R u|² of a smoothness prior, whose terms count as observations of unit variance.
+    """
 
     u: Array
     residual: Array
     jacobian: Array
+    weighting: Array | None = None
+
+    def weighted(self, values: Array) -> Array:
+        """`values` of shape (statistic, ...) as the cost sees them."""
+        return values if self.weighting is None else self.weighting @ values
+
+    def weighted_covariance(self, covariance: Array) -> Array:
+        """The covariance of the weighted statistics."""
+        return self.weighted(self.weighted(covariance).T)
 
     @property
     def cost(self) -> float:
-        """The sum of squared residuals."""
-        return float(self.residual @ self.residual)
+        """The weighted sum of squared residuals."""
+        return float(np.sum(self.weighted(self.residual) ** 2))
 
     def gain(self, space: Space) -> Array:
         """How the estimate moves with the measured statistics; shape (coordinate, statistic)."""
-        return pseudo_inverse(self.jacobian, space.spread(self.u))
+        return self._gains(space)[0]
+
+    def prior_covariance(self, space: Space) -> Array:
+        """What a smoothness prior leaves open beyond the data's noise; shape (coordinate, coordinate)."""
+        gain = self._gains(space)[1]
+        return gain @ gain.T
 
     def se(self, space: Space, covariance: Array) -> Array:
         """The sandwich standard error of each coordinate."""
-        return standard_errors(self.gain(space), covariance)
+        sandwich = standard_errors(self.gain(space), covariance)
+        return np.sqrt(sandwich**2 + self.prior_covariance(space).diagonal())
+
+    def _gains(self, space: Space) -> tuple[Array, Array]:
+        jacobian = self.weighted(self.jacobian)
+        inverse = pseudo_inverse(np.vstack([jacobian, space.roughness]), space.spread(self.u))
+        own, prior = np.split(inverse, [len(jacobian)], axis=1)
+        return own if self.weighting is None else own @ self.weighting, prior
 
 
 def pseudo_inverse(jacobian: Array, spread: Array) -> Array:
@@ -75,18 +100,24 @@ def minimise(
     start: Array,
     tolerance: float = 1e-8,
     most_steps: int = 40,
+    weighting: Array | None = None,
 ) -> Minimum:
-    """Minimise |measured − model(u)|² within `region` and the space's walls, from one start."""
+    """Minimise the cost of measured − model(u) within `region` and the space's walls, from one start."""
     unit = np.minimum(space.spread(start), region.high - region.low)
 
     def at(x: Array) -> Array:
         return np.clip(start + (x - 1) * unit, region.low, region.high)
 
+    residuals_at, jacobians_at = {}, {}
+
     def residuals(x: Array) -> Array:
-        return np.append(model(at(x)) - measured, _PENALTY * space.excess(at(x)))
+        residual = residuals_at[x.tobytes()] = measured - model(at(x))
+        own = residual if weighting is None else weighting @ residual
+        return np.concatenate([-own, space.roughness @ at(x), _PENALTY * space.excess(at(x))])
 
     def slopes(x: Array) -> Array:
-        rows = [jacobian(at(x))]
+        own = jacobians_at[x.tobytes()] = jacobian(at(x))
+        rows = [own if weighting is None else weighting @ own, space.roughness]
         if space.walls:
             rows.append(_PENALTY * finite_differences(space.excess, space, at(x), _WALL_STEP))
         return np.vstack(rows) * unit
@@ -97,12 +128,17 @@ def minimise(
         found = optimize.least_squares(
             residuals, inside, slopes, limits, ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=most_steps
         )
-    return Minimum(at(found.x), -found.fun[: len(measured)], found.jac[: len(measured)] / unit)
+    return Minimum(at(found.x), residuals_at[found.x.tobytes()], jacobians_at[found.x.tobytes()], weighting)
 
 
 def ranked(minima: list[Minimum], space: Space) -> list[Minimum]:
-    """Sorted by cost, walls included."""
-    return sorted(minima, key=lambda m: m.cost + float(np.sum((_PENALTY * space.excess(m.u)) ** 2)))
+    """Sorted by cost, penalties included."""
+
+    def total(minimum: Minimum) -> float:
+        penalties = np.append(space.roughness @ minimum.u, _PENALTY * space.excess(minimum.u))
+        return minimum.cost + float(penalties @ penalties)
+
+    return sorted(minima, key=total)
 
 
 def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covariance: Array) -> Array:
@@ -112,16 +148,16 @@ def curvature_factor(best: Minimum, surrogate: Surrogate, space: Space, covarian
     cost is far from quadratic, and it is left out.
     """
     identity, box = np.eye(space.size), surrogate.box
-    systematic = max(0.0, 1 - 4 * np.trace(covariance) / max(best.cost, 1e-300))
-    if not systematic:
+    systematic = max(0.0, 1 - 4 * np.trace(best.weighted_covariance(covariance)) / max(best.cost, 1e-300))
+    if not systematic or len(space.roughness):
         return identity
     shifts = np.diag(0.05 * box.radius)
     above, below = (np.clip(best.u + s, box.low, box.high) for s in (shifts, -shifts))
     changes = [
-        best.residual @ (surrogate.jacobian(a) - surrogate.jacobian(b))
+        best.weighted(best.residual) @ best.weighted(surrogate.jacobian(a) - surrogate.jacobian(b))
         for a, b in zip(above, below, strict=True)
     ]
-    gain = best.gain(space)
+    gain = pseudo_inverse(best.weighted(best.jacobian), space.spread(best.u))
     correction = systematic * gain @ gain.T @ (np.array(changes).T / (above - below).diagonal())
     if np.abs(np.linalg.eigvals(correction)).max() < _MODERATE:
         return np.linalg.inv(identity - correction)
@@ -137,9 +173,10 @@ def second_minimum(
     """
     margin, place = np.inf, best.u
     apart = np.minimum(6 * best.se(space, covariance), 0.5 * space.spread(best.u))
+    covariance = best.weighted_covariance(covariance)
     for other in others:
         if np.any(np.abs(other.u - best.u) > apart):
-            gap = other.residual - best.residual
+            gap = best.weighted(other.residual - best.residual)
             noise = (
                 2 * np.sqrt(max(gap @ covariance @ gap, 0.0)) + 0.05 * best.cost + np.trace(covariance) / 3
             )

@@ -57,6 +57,22 @@ class Likelihood:
         variances = 1 + taus[:, None] ** 2 * self.eigenvalues
         return -0.5 * ((self.whitening @ residual) ** 2 / variances + np.log(variances)).sum(axis=1)
 
+    def coefficients(self, training: Training) -> Array:
+        """Those of the likelihood's mean, in the surrogate's basis; shape (statistic, term).
+
+        Under a weighted cost most statistics only test the fit, and may miss it by far. So across the model
+        the mean is held at the estimate, and their curvature cannot pull on θ.
+        """
+        surrogate, n_parameters = training.surrogate, training.space.size
+        if training.best.weighting is None or not self.has_discrepancy:
+            return surrogate.coefficients
+        whitened = self.whitening @ surrogate.coefficients
+        is_constant = ~surrogate.basis.exponents.any(axis=1)
+        whitened[n_parameters:] = np.outer(
+            self.whitening[n_parameters:] @ surrogate(training.best.u), is_constant
+        )
+        return np.linalg.solve(self.whitening, whitened)
+
     def gain(self, training: Training) -> Array:
         """How the posterior's centre moves with the measured statistics; shape (coordinate, statistic)."""
         if self.has_discrepancy:
@@ -71,11 +87,6 @@ def draw_normal(
     """See `Likelihood`."""
     spread = np.sqrt(1 + np.asarray(tau)[..., None] ** 2 * eigenvalues)
     return mean + (spread * rng.standard_normal(mean.shape)) @ np.linalg.inv(whitening).T
-
-
-def small_sample_factor(dof: float) -> float:
-    """The variance factor that gives a normal 90% interval the width of Student's."""
-    return float((special.stdtrit(dof, 0.95) / special.ndtri(0.95)) ** 2)
 
 
 def _inverse_factor(n_blocks: float, size: int, n_parameters: int) -> float:
@@ -100,8 +111,8 @@ def _bending(training: Training) -> Array:
     less noisy than that leak, and would then seem to constrain θ. Counting the leak as noise prevents it.
     """
     best, surrogate, gain = training.best, training.surrogate, training.gain
-    se = standard_errors(gain, training.covariance)
-    root = se[:, None] * square_root(gain @ training.covariance @ gain.T / np.outer(se, se))
+    se = training.se
+    root = se[:, None] * square_root(training.coordinate_covariance(gain) / np.outer(se, se))
     normals = np.random.default_rng(0).standard_normal((50 * len(se), len(se)))
     u = np.clip(best.u + 2.5 * normals @ root.T, surrogate.box.low, surrogate.box.high)
     leak = surrogate(u) - surrogate(best.u) - (u - best.u) @ best.jacobian.T
@@ -172,13 +183,17 @@ def build_likelihood(measured: MeasuredResponse, training: Training, model_error
 
     basis = np.linalg.svd(best.jacobian * training.space.spread(best.u))[0]
     along, across = basis[:, :n_parameters], basis[:, n_parameters:]
+    if best.weighting is not None:  # the projection onto the model is then oblique
+        along = np.linalg.qr(best.weighting.T @ best.weighted(along))[0]
     projection = along.T
     if not np.array_equal(training.curvature, np.eye(n_parameters)):
         projection = along.T @ best.jacobian @ training.gain
-    along_covariance = projection @ training.covariance @ projection.T * small_sample_factor(dof)
+    along_covariance = projection @ training.covariance @ projection.T * training.small_sample_factor
     along_covariance = _uncoupled(along_covariance, along, training)
     along_whitening = np.linalg.solve(np.linalg.cholesky(along_covariance), along.T)
-    free, covariance = size - n_parameters, covariance + _bending(training)
+    free = size - n_parameters
+    if best.weighting is None:
+        covariance = covariance + _bending(training)
     across_covariance = (
         across.T @ covariance @ across * max(dof, 2 * size + 4) / (max(dof, 2 * size + 4) - free - 1)
     )

@@ -136,7 +136,7 @@ class Posterior:
     def is_standard(self) -> bool:
         """Whether the log density differs from other fits' only in `arrays`, so that they share its code."""
         space = self.training.space
-        special = any(p.log_factor(space.limits[0][part], np) is not None for p, part in space)
+        special = any(p.log_factor(np.zeros(p.size), np) is not None for p in space.parameters)
         return not (self.priors or self.walls or special)
 
     def internal_name(self, name: str) -> str:
@@ -150,6 +150,7 @@ class Posterior:
         """The model's numbers."""
         box, region, powers = self.training.surrogate.box, self.region, self.training.space.powers
         return surrogate_arrays(self.training.surrogate) | {
+            "coefficients": self.likelihood.coefficients(self.training),
             "region_shift": _INSIDE * box.position(region.centre),
             "region_scale": _INSIDE * region.radius / box.radius,
             "prior_powers": powers,

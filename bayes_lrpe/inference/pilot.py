@@ -10,7 +10,7 @@ from bayes_lrpe.inference.least_squares import Minimum
 from bayes_lrpe.inference.problem import Problem
 from bayes_lrpe.response.evaluator import OverBudget
 from bayes_lrpe.response.modelled import ModelResponse
-from bayes_lrpe.response.routes import Correlations, Kicks
+from bayes_lrpe.response.routes import Correlations, Focused, Kicks
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.surrogate.box import Box
@@ -26,6 +26,8 @@ _KICK_ADVANTAGE = 0.6
 """The errors of kicks have heavier tails, so they must be this much smaller for the same work."""
 _STEP_TOLERANCES = (0.02, 0.3)
 """The schemes' bias is then from 4·10⁻⁵, which no record resolves, to 1%."""
+_LADDER_RECORDS, _LADDER_TOLERANCE = 2, 0.15
+"""Twice the record adds half to its variance, and that step a bias of 0.2%, which a comparison can bear."""
 _MOST_MOVES = 12
 """A grid moves by a quarter of each value, so this corrects a first estimate that is tenfold wrong."""
 _NEAR_FACE = 0.7
@@ -45,13 +47,23 @@ def choose_route(problem: Problem, best: Minimum, noise: Array) -> ModelResponse
     )
 
 
+def for_rung(problem: Problem, rung: tuple[int, ...]) -> ModelResponse:
+    """Simulations that are precise enough to compare the displacements at the lags `rung` with the others."""
+    statistics, n_samples = problem.measured.statistics, _LADDER_RECORDS * problem.measured.run_lengths.sum()
+    windows, rough_windows = (max(int(n_samples / window), 128) for window in (rung[-1], statistics.window))
+    modelled = replace(problem.modelled(Correlations()), tolerance=_LADDER_TOLERANCE, n_windows=windows)
+    if len(statistics.displacements_at(rung)) == statistics.size:
+        return modelled
+    return replace(modelled, route=Focused(), focus=rung, rough_windows=rough_windows)
+
+
 def tuned(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array) -> ModelResponse:
     """Set the step and the amount of simulation so that their errors are small beside the data's."""
     space, point, route = problem.space, problem.point(best.u), modelled.route
     # A weakly determined parameter still feels a bias in the statistics, so their own noise counts too.
     resolution = min(np.min(best.se(space, noise) / space.spread(best.u)), np.sqrt(noise.diagonal().mean()))
     tolerance = float(np.clip(np.sqrt(2 * resolution), *_STEP_TOLERANCES))
-    modelled = replace(problem.modelled(route), tolerance=tolerance, n_windows=2**20)
+    modelled = replace(modelled, step=problem.modelled(route).step, tolerance=tolerance, n_windows=2**24)
     # A low-order grid with its held-out nodes, twice over, and the differences in the equilibrium.
     work = 2 * (space.size + 2) ** 2 * route.work(modelled, point)
     work += 2 * len(point.moments.values) * route.work(route.for_differences(modelled), point)

@@ -34,7 +34,9 @@ def run_stages(data: Trajectory, specification: Specification, runner: Runner) -
 
     with threadpool_limits(1, "blas"):  # the matrices are small, and the result must not depend on threads
         with stage("Measuring the response", runner.progressbar):
-            measured = measure(data, spec.dynamics, spec.measurement, spec.choices)
+            measured = measure(
+                data, spec.dynamics, spec.measurement, spec.choices, spec.model_error == "none"
+            )
         with stage("Training the surrogate", runner.progressbar):
             problem = new_problem(measured, spec.bounds, spec.numerics, spec.random_seed, runner)
             check_priors(spec.priors, problem.space, spec.model_error == "discrepancy")

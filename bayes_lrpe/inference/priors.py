@@ -122,8 +122,8 @@ def log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arra
 def draw_prior(space: Space, box: Box, priors: Mapping[str, Any], n: int, rng: np.random.Generator) -> Array:
     """Coordinates from the prior truncated to `box`: importance resampling, then Metropolis moves."""
     density = log_prior(space, priors)
-    candidates = box.coordinates(rng.uniform(-1, 1, (_CANDIDATES_PER_DRAW * n, space.size)))
-    levels = density(candidates)
+    candidates, log_proposal = _candidates(space, box, _CANDIDATES_PER_DRAW * n, rng)
+    levels = density(candidates) - log_proposal
     if not np.isfinite(levels).any():
         raise DataError(
             f"The priors and bounds leave no room near the data's estimate, {space.describe(box.centre)}. "
@@ -134,6 +134,20 @@ def draw_prior(space: Space, box: Box, priors: Mapping[str, Any], n: int, rng: n
     if weights.sum() ** 2 / (weights**2).sum() >= _FEWEST_EFFECTIVE * n:
         return candidates[chosen]
     return _metropolis(density, box, candidates[chosen], rng)
+
+
+def _candidates(space: Space, box: Box, n: int, rng: np.random.Generator) -> tuple[Array, Array | float]:
+    """Points in the box, and their log density: even, or near the ridge that a smoothness prior leaves."""
+    if not len(space.roughness):
+        return box.coordinates(rng.uniform(-1, 1, (n, space.size))), 0.0
+    design = np.vstack(
+        [space.roughness * box.radius, np.sqrt(3) * np.eye(space.size)]
+    )  # a uniform's variance
+    centre = np.linalg.lstsq(design, np.append(-space.roughness @ box.centre, np.zeros(space.size)))[0]
+    normals = rng.standard_normal((n, space.size))
+    positions = centre + np.linalg.solve(np.linalg.qr(design)[1], normals.T).T
+    is_inside = np.abs(positions).max(axis=1) < 1
+    return box.coordinates(positions), np.where(is_inside, -0.5 * (normals**2).sum(axis=1), np.inf)
 
 
 def _metropolis(density: Callable[[Array], Array], box: Box, u: Array, rng: np.random.Generator) -> Array:

@@ -17,7 +17,7 @@ from bayes_lrpe.support.arrays import Array, Values
 from bayes_lrpe.support.errors import DataError, unknown_name
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
-from bayes_lrpe.surrogate.grid import MAX_ORDER
+from bayes_lrpe.surrogate.grid import MAX_ORDER, Cloud
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +79,17 @@ class Problem:
     numerics: Numerics
     seed: int
     evaluator: Evaluator
+    weighting: Array | None = None
 
     @cached_property
     def space(self) -> Space:
         """The coordinates."""
         return parameter_space(self.measured, self.reference, self.bounds)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the coordinates are a function's values at knots. Those far apart hardly interact."""
+        return len(self.space.roughness) > 0
 
     def point(self, u: Array) -> Point:
         """The model at coordinates `u`."""
@@ -118,6 +124,7 @@ class Problem:
             start,
             tolerances.convergence,
             min(most_steps, tolerances.most_steps),
+            self.weighting,
         )
 
     def with_one_step(self, modelled: ModelResponse, box: Box) -> ModelResponse:
@@ -131,18 +138,32 @@ class Problem:
         return replace(modelled, step=min(steps) if np.isfinite(min(steps)) else None)
 
     def surrogate(
-        self, modelled: ModelResponse, box: Box, order: int, n_held_out: int, description: str
+        self,
+        modelled: ModelResponse,
+        box: Box,
+        order: int,
+        n_held_out: int,
+        description: str,
+        cloud: Cloud | None = None,
     ) -> Surrogate:
         """Run the model on a grid over `box`, and expand its statistics."""
 
         def evaluate(nodes: Array) -> Array:
             return self.evaluator.statistics(modelled, [self.point(u) for u in nodes], description)
 
-        return Surrogate.train(evaluate, box, order, n_held_out)
+        return Surrogate.train(evaluate, box, order, n_held_out, cloud)
 
     def minima_on(self, surrogate: Surrogate, start: Array) -> list[Minimum]:
         """The minima that are reached from `start` and from points spread over the box, the best first."""
         box, space, values = surrogate.box, self.space, self.measured.values
         others = box.coordinates(np.random.default_rng(0).uniform(-0.8, 0.8, (2, space.size)))
-        starts = [np.clip(start, box.low, box.high), *others]
-        return ranked([minimise(values, surrogate, surrogate.jacobian, space, box, u) for u in starts], space)
+        starts = [np.clip(start, box.low, box.high)]
+        if not self.is_local:  # that surrogate holds only near the posterior
+            starts += list(others)
+        return ranked(
+            [
+                minimise(values, surrogate, surrogate.jacobian, space, box, u, weighting=self.weighting)
+                for u in starts
+            ],
+            space,
+        )

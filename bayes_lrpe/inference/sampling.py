@@ -178,6 +178,8 @@ def _laplace(posterior: Posterior) -> tuple[Array, Array]:
     gain = likelihood.gain(training)
     centre = training.best.u + gain @ training.best.residual
     whitened = likelihood.whitening[likelihood.eigenvalues == 0] @ training.best.jacobian * region.radius
+    if len(training.space.roughness):  # least squares then shares the prior, and is at the mode already
+        centre, whitened = training.best.u, np.vstack([whitened, training.space.roughness * region.radius])
     covariance = np.linalg.inv(whitened.T @ whitened + _UNIFORM_PRECISION * np.eye(len(centre)))
     margin = np.minimum(np.sqrt(covariance.diagonal()), 0.5)  # start a standard deviation inside the region
     position = np.clip(region.position(centre), margin - 1, 1 - margin)

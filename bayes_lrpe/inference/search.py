@@ -9,7 +9,6 @@ from bayes_lrpe.inference.problem import Problem
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse
 from bayes_lrpe.support.arrays import Array, Values
-from bayes_lrpe.support.errors import DataError
 
 _RANDOM_STARTS, _RANDOM_STEP = 4, 0.7
 """Restarts, each about a factor of two from the best so far in every coordinate."""
@@ -25,6 +24,10 @@ def starting_values(measured: MeasuredResponse) -> list[Values]:
     Of one column's drop nearly all is noise. Increments and velocities lose much of their correlation anyway.
     """
     family, statistics = measured.family, measured.statistics
+    if statistics.displacements:  # noise is what a displacement has left when it is followed back to lag zero
+        first = statistics.displacements_at(statistics.displacements.lags)[:2]
+        offset = np.clip(measured.values[first] @ [2, -1][: len(first)], measured.values[first[0]] / 10, 0.9)
+        return [guess | family.instrument.guess(float(offset)) for guess in measured.guesses]
     drop = np.clip(1 - np.abs(measured.values[: min(3, len(statistics.lags))]).max(), 0.01, 0.95)
     share = 0.9 if statistics.are_responses and len(family.state.recorded) == 1 else 0.2
     return [guess | family.instrument.guess(share * drop) for guess in measured.guesses]
@@ -33,11 +36,6 @@ def starting_values(measured: MeasuredResponse) -> list[Values]:
 def search(problem: Problem, modelled: ModelResponse) -> tuple[Problem, list[Minimum]]:
     """The distinct minima, the best first, and the problem in coordinates that are regular near the best."""
     measured, space = problem.measured, problem.space
-    if measured.statistics.size <= space.size:
-        raise DataError(
-            f"{measured.statistics.size} statistics cannot determine {space.size} parameters and test the "
-            "fit. Give more lags, or record longer runs."
-        )
     starts = np.array([space.coordinates(guess) for guess in starting_values(measured)])
     if modelled.route.is_simulated:
         costs = ((problem.attempts(modelled, starts) - measured.values) ** 2).sum(axis=1)

@@ -5,7 +5,6 @@ import pandas as pd
 
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import Training
-from bayes_lrpe.inference.likelihood import small_sample_factor
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.support.arrays import Array, square_root
@@ -34,7 +33,7 @@ def sandwich_errors(training: Training) -> Array:
     The map from coordinates is followed over one standard error, since its slope can be infinite at a limit.
     """
     space, u, gain = training.space, training.best.u, training.gain
-    covariance = gain @ training.covariance @ gain.T * small_sample_factor(training.data.dof)
+    covariance = training.coordinate_covariance(gain) * training.small_sample_factor
     se = np.sqrt(covariance.diagonal())
     shifts = np.diag(np.minimum(se, space.spread(u)))
     above, below = np.clip(u + shifts, *space.limits), np.clip(u - shifts, *space.limits)

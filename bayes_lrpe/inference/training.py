@@ -8,25 +8,27 @@ draw on one budget of work.
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_lrpe.inference import pilot
-from bayes_lrpe.inference.estimate import Estimate, SecondMinimum, Training
-from bayes_lrpe.inference.least_squares import Minimum, curvature_factor, second_minimum, standard_errors
+from bayes_lrpe.inference.estimate import Estimate, LagScan, SecondMinimum, Training
+from bayes_lrpe.inference.ladder import climb
+from bayes_lrpe.inference.least_squares import Minimum, curvature_factor, second_minimum
 from bayes_lrpe.inference.problem import Numerics, Problem
 from bayes_lrpe.inference.search import search, starting_values
 from bayes_lrpe.response.covariance import data_covariance, mixed_deviations
 from bayes_lrpe.response.evaluator import Evaluator, OverBudget
 from bayes_lrpe.response.measured import MeasuredResponse
-from bayes_lrpe.response.modelled import ModelResponse
+from bayes_lrpe.response.modelled import ModelResponse, Route
 from bayes_lrpe.response.routes import ClosedForm, Correlations, Linearised
+from bayes_lrpe.response.spectral import Spectral
 from bayes_lrpe.simulation.tasks import Runner
-from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.support.arrays import Array, square_root
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.surrogate.box import Box
-from bayes_lrpe.surrogate.grid import design
+from bayes_lrpe.surrogate.grid import Cloud, design
 
 BUDGET = 4 * pilot.GRID_WORK
 """The work of a whole fit: pilots, and a grid that is refined and moved. About two minutes of one core."""
@@ -35,6 +37,20 @@ _MOST_BOXES = 3
 _NEEDED_WIDTH = 3.5
 """In standard errors. A box that holds this much cuts off under 0.05% of a normal posterior."""
 _NOISE_GROUPS = 128
+_CLOUD_WIDTH, _CLOUD_FLOOR = 1.5, 0.02
+"""Nodes spread half as far again as the posterior, and a little across its narrowest ridge."""
+_SPARSE_ORDERS = (4, 6, 8)
+"""The lowest orders at which a sparse basis gains the products x y, x² y and x² y²."""
+
+
+class _Draft(NamedTuple):
+    """A first estimate: the route for the grid, a rough minimum and a rough Σ_data."""
+
+    modelled: ModelResponse
+    best: Minimum
+    noise: Array
+    second_minimum: SecondMinimum
+    scan: LagScan | None
 
 
 def new_problem(
@@ -52,27 +68,21 @@ def new_problem(
 
 def train(problem: Problem) -> tuple[Problem, Training]:
     """Find the box, and train and validate the surrogate on it. The problem returned has its coordinates."""
-    cheap, visited = _cheapest(problem), []
+    _refuse_unworkable(problem)
+    visited: list[Minimum] = []
     try:
-        problem, (best, *others) = search(problem, cheap)
-        visited.append(best)
-        if problem.numerics.surrogate_order:  # refuse an oversized grid before simulating
-            design(problem.space.size, problem.numerics.surrogate_order)
-        noise = _rough_covariance(problem, cheap, best)
-        second = _second_minimum(problem, [best, *others], noise)
-        modelled = problem.modelled(ClosedForm())
-        if not (problem.numerics.closed_form and modelled.route.applies(modelled, problem.point(best.u))):
-            modelled = pilot.choose_route(problem, best, noise)
-            for moved in pilot.moves(problem, modelled, best, noise):
-                visited.append(moved)
-        training = _train_near(problem, modelled, visited[-1], noise, second)
+        start = _by_ladder if problem.measured.statistics.displacements else _by_search
+        problem, draft = start(problem, visited)
+        training = _train_near(problem, draft)
     except OverBudget:
         raise _runaway(problem, visited) from None
     with suppress(OverBudget):  # the checks will report a box that has not settled
         for _ in range(_MOST_BOXES - 1):
             if _is_settled(training):
                 break
-            training = _train_near(problem, modelled, training.best, training.data.covariance, second)
+            training = _train_near(
+                problem, draft._replace(best=training.best, noise=training.data.covariance)
+            )
     return problem, training
 
 
@@ -82,7 +92,7 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
     known: dict[str, Any] = {f.name: getattr(estimate, f.name) for f in fields(Estimate)} | {
         "modelled": modelled
     }
-    orders = modelled.route.tolerances.orders[min(space.size, 4) - 1]
+    orders = _SPARSE_ORDERS if problem.is_local else modelled.route.tolerances.orders[min(space.size, 4) - 1]
     if modelled.route.is_simulated:
         # Each order must gain a fifth to be worth the next, and an ambiguous fit is worth only the first.
         target, progress, n_held_out = _tolerated_error(estimate), 0.8, 6 + 2 * space.size
@@ -91,10 +101,11 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         # A tensor grid of closed forms costs so little that its error may as well be negligible.
         target = 0.03 if space.size <= 3 else _tolerated_error(estimate)
         progress, n_held_out = 1.0, max(40, 4 * space.size)
+    cloud = _cloud(estimate, box) if problem.is_local else None
     trials: list[Training] = []
     for order in [problem.numerics.surrogate_order] if problem.numerics.surrogate_order else orders:
         try:
-            surrogate = problem.surrogate(modelled, box, order, n_held_out, "Training grid")
+            surrogate = problem.surrogate(modelled, box, order, n_held_out, "Training grid", cloud)
         except OverBudget:
             if not trials:
                 raise
@@ -113,11 +124,60 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
     )
 
 
-def _cheapest(problem: Problem) -> ModelResponse:
-    """The route on which to search."""
+def _cloud(estimate: Estimate, box: Box) -> Cloud:
+    """Where a smooth function's values can be. The rest of their box holds only rough ones."""
+    gain = estimate.best.gain(estimate.space)
+    covariance = gain @ (estimate.data.covariance + estimate.simulation) @ gain.T
+    covariance += estimate.best.prior_covariance(estimate.space)
+    covariance = _CLOUD_WIDTH**2 * (covariance + _CLOUD_FLOOR * np.diag(covariance.diagonal()))
+    return Cloud(box.position(estimate.best.u), square_root(covariance / np.outer(box.radius, box.radius)))
+
+
+def _refuse_unworkable(problem: Problem) -> None:
+    size, n_parameters = problem.measured.statistics.size, problem.space.size
+    if size <= n_parameters:
+        raise DataError(
+            f"{size} statistics cannot determine {n_parameters} parameters and test the fit. Give more lags, "
+            "or record longer runs."
+        )
+    if (
+        problem.numerics.surrogate_order and not problem.is_local
+    ):  # refuse an oversized grid before simulating
+        design(n_parameters, problem.numerics.surrogate_order)
+
+
+def _by_search(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draft]:
+    """The first estimate under the paper's cost. Each minimum on the way is added to `visited`."""
+    cheap = _first_route(problem, Linearised(), ClosedForm(), Correlations())
+    assert cheap is not None
+    problem, (best, *others) = search(problem, cheap)
+    visited.append(best)
+    noise = _rough_covariance(problem, cheap, best)
+    modelled = _first_route(problem, ClosedForm()) if problem.numerics.closed_form else None
+    if modelled is None:
+        modelled = pilot.choose_route(problem, best, noise)
+        for moved in pilot.moves(problem, modelled, best, noise):
+            visited.append(moved)
+    return problem, _Draft(
+        modelled, visited[-1], noise, _second_minimum(problem, [best, *others], noise), None
+    )
+
+
+def _by_ladder(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draft]:
+    """The first estimate from displacements, which rise steadily with the rate and so have one minimum."""
+    modelled = _first_route(problem, ClosedForm(), Spectral())
+    problem, best, noise, scan = climb(problem, modelled)
+    visited.append(best)
+    if modelled is None or not problem.numerics.closed_form:
+        modelled = pilot.for_rung(problem, problem.measured.statistics.displacements.rungs[scan.chosen])
+    return problem, _Draft(modelled, best, noise, _second_minimum(problem, [best], noise), scan)
+
+
+def _first_route(problem: Problem, *routes: Route) -> ModelResponse | None:
+    """The first of `routes` that applies."""
     point = problem.point(problem.space.coordinates(problem.reference))
-    candidates = map(problem.modelled, (Linearised(), ClosedForm(), Correlations()))
-    return next(modelled for modelled in candidates if modelled.route.applies(modelled, point))
+    candidates = map(problem.modelled, routes)
+    return next((modelled for modelled in candidates if modelled.route.applies(modelled, point)), None)
 
 
 def _rough_covariance(problem: Problem, cheap: ModelResponse, best: Minimum) -> Array:
@@ -133,22 +193,23 @@ def _second_minimum(problem: Problem, minima: list[Minimum], covariance: Array) 
     return SecondMinimum(margin, problem.space.describe(place))
 
 
-def _train_near(
-    problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array, second: SecondMinimum
-) -> Training:
-    """Measure every error at `best`, and train on the user's bounds or on a box of a few such errors."""
+def _train_near(problem: Problem, draft: _Draft) -> Training:
+    """Measure every error at the draft, and train on the user's bounds or on a box of a few such errors."""
+    modelled, best, noise, second, scan = draft
     space, point, evaluator = problem.space, problem.point(best.u), problem.evaluator
     if modelled.route.is_simulated:
         modelled = pilot.tuned(problem, modelled, best, noise)
     rows, dof = mixed_deviations(problem.measured, modelled, point, best.gain(space), evaluator)
     data = data_covariance(rows, dof, modelled, point, evaluator)
     simulation = evaluator.noise(modelled, point, _NOISE_GROUPS)
-    draft = Estimate(problem.reference, space, modelled, best, data, simulation, np.eye(space.size), second)
+    estimate = Estimate(
+        problem.reference, space, modelled, best, data, simulation, np.eye(space.size), second, scan
+    )
     box = Box.around(space, best.u, best.se(space, data.covariance + simulation))
-    return _on_bounds(problem, draft, box) or retrain(problem, draft, box)
+    return _on_bounds(problem, estimate, box) or retrain(problem, estimate, box)
 
 
-def _on_bounds(problem: Problem, draft: Estimate, box: Box) -> Training | None:
+def _on_bounds(problem: Problem, estimate: Estimate, box: Box) -> Training | None:
     """A surrogate on `box` stretched to the user's bounds, if one can be made accurate there."""
     space = problem.space
     bounded = np.concatenate(
@@ -158,7 +219,7 @@ def _on_bounds(problem: Problem, draft: Estimate, box: Box) -> Training | None:
         return None
     low, high = np.where(bounded & np.isfinite(space.limits), space.limits, (box.low, box.high))
     try:
-        training = retrain(problem, draft, Box(low, high))
+        training = retrain(problem, estimate, Box(low, high))
     except (DataError, FloatingPointError):
         return None
     return training if training.surrogate_error <= _tolerated_error(training) else None
@@ -172,8 +233,9 @@ def _tolerated_error(estimate: Estimate) -> float:
 def _is_settled(training: Training) -> bool:
     if training.is_ambiguous or not training.modelled.route.is_simulated:
         return True
-    se = standard_errors(training.gain, training.covariance)
-    return training.surrogate.box.contains(Box.around(training.space, training.best.u, se, _NEEDED_WIDTH))
+    return training.surrogate.box.contains(
+        Box.around(training.space, training.best.u, training.se, _NEEDED_WIDTH)
+    )
 
 
 def _runaway(problem: Problem, visited: list[Minimum]) -> DataError:

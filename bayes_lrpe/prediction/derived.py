@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.equilibrium.features import Moments
-from bayes_lrpe.inference.likelihood import small_sample_factor
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
@@ -130,7 +129,7 @@ def _neighbours(posterior: Posterior, best: Point) -> tuple[list[Point], Array]:
     measured, training = posterior.measured, posterior.training
     space, gain, data = training.space, training.gain, training.data
     link = gain @ data.coupling.T
-    covariance = np.block([[gain @ training.covariance @ gain.T, link], [link.T, np.eye(len(link.T))]])
+    covariance = np.block([[training.coordinate_covariance(gain), link], [link.T, np.eye(len(link.T))]])
     se = np.sqrt(covariance.diagonal()[: space.size])
     shifts = np.diag(_SLOPE_STEP * np.minimum(se, space.spread(training.best.u)))
     above, below = (np.clip(training.best.u + shift, *space.limits) for shift in (shifts, -shifts))
@@ -139,7 +138,7 @@ def _neighbours(posterior: Posterior, best: Point) -> tuple[list[Point], Array]:
         points += [point_at(measured, space, u) for u in places]
         points += [best._replace(moments=best.moments.shifted(step * d)) for d in data.directions]
     widths = np.append((above - below).diagonal(), np.full(len(data.directions), 2 * _SLOPE_STEP))
-    return points, covariance * small_sample_factor(data.dof) / np.outer(widths, widths)
+    return points, covariance * training.small_sample_factor / np.outer(widths, widths)
 
 
 def _physical(family: Family[Any], points: list[Point]) -> LinearModel:

@@ -9,8 +9,18 @@ from bayes_lrpe.dynamics.base import Family, is_feasible
 from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
+from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.response.modelled import Point
+from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array, Values, square_root
+
+
+def best_and_draws(posterior: Posterior, draws: Draws, n: int) -> list[Point]:
+    """The least-squares model, then `n` of `joint_draws`. A fit always gives the same ones."""
+    training = posterior.training
+    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
+    return [point_at(posterior.measured, training.space, training.best.u), *joint_draws(posterior, u, n, rng)]
 
 
 def joint_draws(
@@ -27,7 +37,7 @@ def joint_draws(
     """
     measured, training = posterior.measured, posterior.training
     gain, data = posterior.likelihood.gain(training), training.data
-    root = np.linalg.cholesky(with_floor(gain @ training.covariance @ gain.T))
+    root = np.linalg.cholesky(with_floor(training.coordinate_covariance(gain)))
     loadings = np.linalg.solve(root, gain @ data.coupling.T)
     chosen = u[np.linspace(0, len(u) - 1, n).astype(int)]
     normals = rng.standard_normal((n // 2, len(data.directions)))

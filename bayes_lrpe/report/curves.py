@@ -85,7 +85,11 @@ def response_curves(posterior: Posterior, draws: Draws) -> tuple[list[Curve], Cu
     n_pairs, n_lags = len(statistics.pairs), len(statistics.lags)
     lines = dict(enumerate(_dense_lines(posterior, u)))
     curves = [curve(slice(k * n_lags, (k + 1) * n_lags), lines.get(k)) for k in range(n_pairs)]
-    return curves, curve(slice(n_pairs * n_lags, None), None) if statistics.static else None
+    displacements, first = statistics.displacements, n_pairs * n_lags
+    for _ in displacements.probes:
+        curves.append(curve(slice(first, first + len(displacements.lags)), None))
+        first += len(displacements.lags)
+    return curves, curve(slice(first, None), None) if statistics.static else None
 
 
 def thinned(values: Array, most: int) -> Array:
@@ -96,7 +100,7 @@ def thinned(values: Array, most: int) -> Array:
 def _dense_lines(posterior: Posterior, u: Array) -> list[Fitted]:
     """Each pair's closed form at every sample up to the last lag, or at as many as can be seen."""
     measured, training = posterior.measured, posterior.training
-    if training.modelled.route != ClosedForm():
+    if training.modelled.route != ClosedForm() or measured.statistics.displacements:
         return []
     statistics, n_pairs = training.modelled.statistics, len(measured.statistics.pairs)
     last = int(statistics.lags[-1])

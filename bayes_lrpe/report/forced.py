@@ -43,7 +43,9 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
     """
     measured, training = posterior.measured, posterior.training
     family, statistics = measured.family, measured.statistics
-    variable = int(family.state.readout[statistics.perturbations[0].row].argmax())
+    rows = [perturbation.row for perturbation in statistics.perturbations]
+    row = rows[0] if rows else family.state.recorded.index(family.defaults.forced[0])
+    variable = int(family.state.readout[row].argmax())
     if isinstance(family.dynamics, Langevin) and family.dynamics.velocity is None:
         variable += len(family.state.variables) // 2
     spread, horizon = 1.0, 1.5 * statistics.lags[-1]

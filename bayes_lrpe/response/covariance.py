@@ -15,6 +15,7 @@ from bayes_lrpe.response.evaluator import Evaluator
 from bayes_lrpe.response.jackknife import deviations, jackknife, means
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse, Point
+from bayes_lrpe.response.plan import block_length, is_costly
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array
@@ -64,7 +65,8 @@ def mixed_deviations(
     own = measured.joint_deviations
     size, dof = len(measured.values), len(own) - 1
     weight = len(own) / max(_ENOUGH_BLOCKS, min(5 * size, 1000))
-    simulated = None if weight >= 1 else _simulated_deviations(measured, modelled, point, evaluator)
+    is_enough = weight >= 1 or measured.statistics.displacements or is_costly(measured.family)
+    simulated = None if is_enough else _simulated_deviations(measured, modelled, point, evaluator)
     if simulated is None:
         return own, dof
     variances = [((rows[:, :size] @ gain.T) ** 2).sum(axis=0) for rows in (own, simulated)]
@@ -119,7 +121,7 @@ def _simulated_deviations(
     n_rows = len(family.frame.channels)
     plain = n_rows == len(family.state.recorded) and not family.measurement.noise
     interval = statistics.interval if plain else 1
-    block = -(-2 * measured.block_length // interval)
+    block = -(-2 * block_length(measured.statistics) // interval)
     wanted = max(_SIMULATED_BLOCKS, min(8 * statistics.size, 4096))
     per_replica = min(-(-wanted // LANES), _SIMULATED_VALUES // (LANES * block * n_rows))
     if per_replica < 1 or LANES * per_replica <= len(measured.deviations):

@@ -29,8 +29,7 @@ class Discrepancy:
         """The kernel between two sets of lags, in samples."""
 
         def matern(distance: Array) -> Array:
-            scaled = np.sqrt(3) * np.abs(distance) / self.reach
-            return (1 + scaled) * np.exp(-scaled)
+            return _matern(distance / self.reach)
 
         pinned = self.measured.choices.conjugate == "model" or not self.measured.family.equilibrium.is_known
         return matern(first[:, None] - second) - pinned * np.outer(matern(first), matern(second))
@@ -39,4 +38,22 @@ class Discrepancy:
         """The kernel over the vector of statistics. Static moments are independent."""
         statistics = self.measured.statistics
         curve = self.between(statistics.lags, statistics.lags)
-        return block_diag(*[curve] * len(statistics.pairs), np.eye(len(statistics.static)))
+        return block_diag(*[curve] * len(statistics.pairs), self._displaced(), np.eye(len(statistics.static)))
+
+    def _displaced(self) -> Array:
+        """A displacement spans decades, so its error is a share of it and varies with log(lag)."""
+        statistics = self.measured.statistics
+        displacements = statistics.displacements
+        if not displacements:
+            return np.zeros((0, 0))
+        logs, sizes = (
+            np.log(displacements.lags),
+            self.measured.values[statistics.displacements_at(displacements.lags)],
+        )
+        curve = _matern((logs[:, None] - logs) / (self.length * max(np.ptp(logs), 1.0)))
+        return np.kron(np.eye(len(displacements.probes)), curve) * np.outer(sizes, sizes)
+
+
+def _matern(distance: Array) -> Array:
+    scaled = np.sqrt(3) * np.abs(distance)
+    return (1 + scaled) * np.exp(-scaled)

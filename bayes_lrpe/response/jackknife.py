@@ -16,6 +16,8 @@ from bayes_lrpe.response.statistics import Perturbation, Statistics
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.compiling import jit
 
+_SLOW_MODES = 6
+"""Slow modes have large variances, so they are sought among this many leading components."""
 _SENSITIVITY_SAMPLES = 400_000
 """Enough for a derivative to a few per cent, which is all that an error bar needs."""
 
@@ -39,13 +41,33 @@ class Replicates:
         for perturbation in statistics.perturbations:
             features = _shaped(statistics, perturbation, self.scores[perturbation.conjugate].basis(z), z)
             rows.append(_weights(perturbation, self.scores, self.conjugate_moments)[0] @ features)
-        return np.array(rows)
+        return np.array(rows).reshape(len(rows), z.shape[1])
 
 
 def deviations(replicates: Array) -> Array:
     """Rows D with DᵀD the jackknife covariance, from the whole-record estimate and its replicates."""
     n = len(replicates) - 1
     return np.sqrt((n - 1) / n) * (replicates[1:] - replicates[1:].mean(axis=0))
+
+
+def recoloured(rows: Array, least_ratio: float) -> Array:
+    """Deviations, corrected for blocks that are too short to be independent.
+
+    What lasts from block to block is a few slow modes, such as the weights of wells. Each is scaled up by
+    what its correlation between neighbouring blocks implies for an exponential decay. `least_ratio` is the
+    least block length over correlation time that is credible. Linear relations between columns survive.
+    """
+    spread = np.linalg.norm(rows, axis=0)
+    moving = spread > 1e-12
+    scores = np.linalg.svd(rows[:, moving] / spread[moving], full_matrices=False)[0][:, :_SLOW_MODES]
+    lagged = scores[1:].T @ scores[:-1]
+    correlations, rotation = np.linalg.eigh((lagged + lagged.T) / 2)
+    slow = correlations > 2 / np.sqrt(len(rows))  # two standard errors of independent blocks
+    ratios = np.geomspace(1e3, least_ratio, 200)
+    variances = ratios + np.expm1(-ratios)
+    factors = np.interp(correlations[slow], np.expm1(-ratios) ** 2 / (2 * variances), ratios / variances)
+    modes = scores @ rotation[:, slow]
+    return rows + modes * (np.sqrt(factors) - 1) @ (modes.T @ rows)
 
 
 def block_sums(record: Record, n_blocks: int, sums: Callable[[Chunk], Array], overlap: int = 0) -> Array:
@@ -66,8 +88,11 @@ def means(record: Record, n_blocks: int, sums: Callable[[Array], Array]) -> Arra
 
 
 def jackknife(record: Record, statistics: Statistics, n_blocks: int) -> Replicates:
-    """Estimate E[A(t) B(0)] from pairs within runs. A pair belongs to the block of its earlier sample."""
-    perturbations = statistics.perturbations
+    """Estimate every statistic from pairs within runs. A pair belongs to the block of its earlier sample."""
+    perturbations, displacements = statistics.perturbations, _displacements(record, statistics, n_blocks)
+    if not perturbations:
+        static = means(record, n_blocks, lambda z: statistics.static_values(z).sum(1))
+        return Replicates(np.hstack([displacements, static]), np.zeros((len(static), 0, 0)), {}, {})
     conjugates = list(dict.fromkeys(perturbation.conjugate for perturbation in perturbations))
 
     def moment_sums(z: Array) -> Array:
@@ -100,14 +125,24 @@ def jackknife(record: Record, statistics: Statistics, n_blocks: int) -> Replicat
             slopes = _sensitivity(record, statistics, perturbation, score)
             curves += np.einsum("laf,nf->nla", slopes, score.changes(moments[perturbation.conjugate]))
         response[..., j] = curves[..., :n_observables]
-        if perturbation.shape is None:
+        if perturbation.shape is None and perturbation.conjugate.is_confining:
             # E[x B] should not depend on the lag. It does by chance when runs end, because late lags use
             # fewer starting points; dividing that out matters for short runs and gaps.
             norm = curves[..., n_observables + j]
             response[..., j] *= ((1.0 if perturbation.conjugate.normalised else norm[:, :1]) / norm)[
                 ..., None
             ]
-    return Replicates(statistics.flatten(response[:, 1:], static), response[:, 0], scores, moments)
+    return Replicates(
+        statistics.flatten(response[:, 1:], displacements, static), response[:, 0], scores, moments
+    )
+
+
+def _displacements(record: Record, statistics: Statistics, n_blocks: int) -> Array:
+    displacements = statistics.displacements
+    if not displacements:
+        return leave_out(np.zeros((n_blocks, 0)))
+    sums = leave_out(block_sums(record, n_blocks, displacements.sums, displacements.lags[-1]))
+    return (sums[:, 1:] / np.maximum(sums[:, :1], 1.0)).reshape(len(sums), -1)
 
 
 def _blocks(record: Record, n_blocks: int) -> Iterator[tuple[int, int]]:

@@ -8,16 +8,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_lrpe.data.correlation import autocorrelation
+from bayes_lrpe.data.correlation import Autocorrelation, autocorrelation
 from bayes_lrpe.data.record import Channel, Record
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.defaults import Ladder
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.equilibrium.score_matching import choose_order
 from bayes_lrpe.response.forces import Timeline, parse_forces, response_times
-from bayes_lrpe.response.jackknife import deviations, jackknife, means
+from bayes_lrpe.response.histogram import misplaced_share
+from bayes_lrpe.response.jackknife import Replicates, deviations, jackknife, means, recoloured
 from bayes_lrpe.response.lags import automatic_lags, given_lags, refuse_short
+from bayes_lrpe.response.plan import (
+    chosen_ladder,
+    independent_blocks,
+    jackknife_blocks,
+    planned_displacements,
+)
 from bayes_lrpe.response.quality import Examination
 from bayes_lrpe.response.statistics import Choices, Statistics, conjugate_rows
 from bayes_lrpe.support.arrays import Array, Values
@@ -26,7 +34,6 @@ from bayes_lrpe.support.errors import DataError
 MAX_STATISTICS = 2000
 MAX_COLUMNS = 400
 MAX_PARAMETERS = 40
-FEWEST_BLOCKS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +80,6 @@ class MeasuredResponse:
     time_unit: str | None = None
 
     @property
-    def block_length(self) -> int:
-        """The length that makes blocks nearly independent, in samples."""
-        return _block_length(self.statistics)
-
-    @property
     def joint_deviations(self) -> Array:
         """The `deviations` of the statistics and the moments, without those at lag zero."""
         size = len(self.values)
@@ -100,6 +102,7 @@ class MeasuredResponse:
         For the response of a velocity to a force on it, or for `Linear`, this is the damping. It needs those
         lags to be short beside every time scale, and it does not survive detector noise.
         """
+        self._require_responses()
         lags = self.statistics.lags[:2] * self.family.frame.dt
         if len(lags) < 2:
             raise DataError("The slope at lag zero needs at least two lags.")
@@ -114,6 +117,7 @@ class MeasuredResponse:
         `forcing` maps a forced column to δf, a constant or a function of time. The result holds `mean` and
         `standard_error` over (time, observable).
         """
+        self._require_responses()
         statistics, frame, times = self.statistics, self.family.frame, response_times(times)
         if times.max() > statistics.lags[-1] * frame.dt * (1 + 1e-9):
             raise DataError(
@@ -139,6 +143,13 @@ class MeasuredResponse:
             coords={"time": times, "observable": [a.text for a in statistics.observables]},
         )
 
+    def _require_responses(self) -> None:
+        if not self.statistics.pairs:
+            raise DataError(
+                "This model is measured by displacements alone. For its response, name a column in forcing, "
+                f"as in measure_response(data, dynamics, forcing={self.family.defaults.forced[0]!r})."
+            )
+
     def _curves(self) -> Array:
         """The physical response from lag zero, then its deviations; shape (1 + block, pair, 1 + lag)."""
         n_pairs, n_lags, size = len(self.initial), len(self.statistics.lags), len(self.values)
@@ -158,15 +169,24 @@ def measure_response(
     `dynamics` sets the default statistics and the form of the equilibrium density. The keywords `lags`,
     `observables`, `forcing`, `entries`, `conjugate`, `conjugate_columns` and `conjugate_order` are `fit`'s.
     """
-    return measure(data, dynamics, Measurement() if measurement is None else measurement, Choices(**choices))
+    return measure(
+        data, dynamics, Measurement() if measurement is None else measurement, Choices(**choices), True
+    )
 
 
 def measure(
-    data: Trajectory, dynamics: Dynamics, measurement: Measurement, choices: Choices
+    data: Trajectory,
+    dynamics: Dynamics,
+    measurement: Measurement,
+    choices: Choices,
+    prefers_paper: bool = False,
 ) -> MeasuredResponse:
-    """Refuse a record that cannot be fitted, choose the lags, and run the jackknife."""
+    """Refuse a record that cannot be fitted, choose the statistics, and run the jackknife.
+
+    With `prefers_paper`, a model that has the paper's responses gets no displacements.
+    """
     _check_arguments(data, dynamics, measurement)
-    dynamics = dynamics.named(data.names)
+    dynamics, data = dynamics.prepare(data, choices.lags is not None)
     if choices.conjugate_columns is not None:
         choices = replace(
             choices, conjugate_columns=tuple(column_names(choices.conjugate_columns, data.names))
@@ -174,51 +194,34 @@ def measure(
     record, n_own = _record(data, dynamics, choices)
     family = dynamics.family(record.frame.select(slice(n_own)), measurement)
     correlations = [autocorrelation(record, row) for row in range(len(family.state.recorded))]
-    slowest = int(np.argmax([correlation.time for correlation in correlations]))
-    record = replace(record, frame=replace(record.frame, memory=correlations[slowest].time))
+    record = replace(record, frame=replace(record.frame, memory=max(c.time for c in correlations)))
     family = dynamics.family(record.frame.select(slice(n_own)), measurement)
+    ladder = chosen_ladder(family, choices, prefers_paper)
 
     rows = [family.state.recorded.index(name) for name in choices.shapes(family)] or [0]
-    correlation_time = max(correlations[row].time for row in rows)
-    examination = Examination(data, record, correlations)
+    examination = Examination(data, record, correlations, needs_only_wells=ladder is not None)
     with examination.blaming_outliers():
         family.check(record, correlations)
         examination.refuse_short(rows)
-    if choices.lags is None:
-        lags = automatic_lags(
-            record, family, correlation_time, min(correlations[row].half_life for row in rows)
-        )
-    else:
-        lags = given_lags(record, choices.lags)
-    choices = replace(choices, lags=tuple((lags * data.dt).tolist()))
-
     sample = record.thinned(200_000)
-    statistics = Statistics.of(family, record.frame, replace(choices, **_lowest_order(choices)), lags)
-    _refuse_dependent(sample, statistics)
-    if _lowest_order(choices):
-        order = choose_order(sample, conjugate_rows(family, record.frame, choices), rows)
-        choices = replace(choices, conjugate_order=order)
-        statistics = Statistics.of(family, record.frame, choices, lags)
-    if statistics.size > MAX_STATISTICS:
-        raise DataError(
-            f"{statistics.size} statistics exceed the limit of {MAX_STATISTICS}. Use fewer lags or columns."
-        )
-
-    most_blocks = int(np.clip(6 * statistics.size, 250, 1000))
-    n_blocks = int(np.clip(record.n_samples // _block_length(statistics), FEWEST_BLOCKS, most_blocks))
-    replicates = jackknife(record, statistics, n_blocks)
-    moments = means(record, n_blocks, family.equilibrium.sums)
-    sample = sample[:, :: -(-sample.shape[1] // 50_000)]
-    spreads = np.outer(
-        statistics.observe(sample).std(axis=1), replicates.conjugates(statistics, sample).std(axis=1)
+    choices, statistics = _statistics(
+        record, family, choices, ladder, {row: correlations[row] for row in rows}, sample
     )
-    scale = statistics.flatten(spreads[None], statistics.static_values(sample).std(axis=1))
-    if not (scale > 0).all():
-        raise DataError(
-            f"The statistic {statistics.curves[int(scale.argmin())]!r} is constant on these data."
-        )
+
+    n_blocks = jackknife_blocks(record, statistics, family)
+    replicates = jackknife(record, statistics, n_blocks)
+    means_of_blocks = means(record, n_blocks, family.equilibrium.sums)
+    moments = Moments(family.equilibrium.layout, means_of_blocks[0])
+    findings = examination.findings(independent_blocks(record, statistics))
+    if (misplaced := misplaced_share(family, moments, sample)) is not None:
+        findings["density"] = misplaced
+    sample = sample[:, :: -(-sample.shape[1] // 50_000)]
+    spreads, scale = _scales(statistics, replicates, sample)
     values = replicates.vectors / scale
-    initial = (replicates.initial / spreads)[:, *np.transpose(statistics.pairs)]
+    initial = (replicates.initial / spreads)[:, *np.array(statistics.pairs, dtype=int).reshape(-1, 2).T]
+    errors = deviations(np.hstack([values, initial, means_of_blocks]))
+    if n_blocks > independent_blocks(record, statistics):  # the correlation time is known to a factor of two
+        errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.frame.memory))
     return MeasuredResponse(
         family=family,
         choices=choices,
@@ -226,15 +229,58 @@ def measure(
         values=values[0],
         scale=scale,
         initial=initial[0],
-        moments=Moments(family.equilibrium.layout, moments[0]),
-        deviations=deviations(np.hstack([values, initial, moments])),
+        moments=moments,
+        deviations=errors,
         run_lengths=np.array([len(run) for run in record.runs]),
         sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
-        findings=examination.findings(n_blocks),
-        guesses=family.guesses(record, correlations, Moments(family.equilibrium.layout, moments[0])),
+        findings=findings,
+        guesses=family.guesses(record, correlations, moments) if ladder is None else [ladder.guess(record)],
         source=data.source,
         time_unit=data.time_unit,
     )
+
+
+def _statistics(
+    record: Record,
+    family: Family[Any],
+    choices: Choices,
+    ladder: Ladder | None,
+    forced: Mapping[int, Autocorrelation],
+    sample: Array,
+) -> tuple[Choices, Statistics]:
+    """The statistics, and `choices` with every default filled in. `forced` is by row."""
+    if choices.lags is None:
+        time, half_life = max(c.time for c in forced.values()), min(c.half_life for c in forced.values())
+        lags = automatic_lags(record, family, time, half_life)
+    else:
+        lags = given_lags(record, choices.lags)
+    statistics = Statistics.of(family, record.frame, replace(choices, **_lowest_order(choices)), lags)
+    _refuse_dependent(sample, statistics)
+    if _lowest_order(choices):
+        order = choose_order(sample, conjugate_rows(family, record.frame, choices), list(forced))
+        choices = replace(choices, conjugate_order=order)
+        statistics = Statistics.of(family, record.frame, choices, lags)
+    if ladder is not None:
+        displacements = planned_displacements(record, ladder, choices.lags)
+        statistics = statistics.with_displacements(displacements, ladder.keeps_responses)
+    if statistics.size > MAX_STATISTICS:
+        raise DataError(
+            f"{statistics.size} statistics exceed the limit of {MAX_STATISTICS}. Use fewer lags or columns."
+        )
+    return replace(choices, lags=tuple((statistics.lags * record.frame.dt).tolist())), statistics
+
+
+def _scales(statistics: Statistics, replicates: Replicates, sample: Array) -> tuple[Array, Array]:
+    """sd(A) · sd(B) for each observable and perturbation, and the size of each statistic."""
+    observed = statistics.observe(sample).reshape(-1, sample.shape[1])
+    spreads = np.outer(observed.std(axis=1), replicates.conjugates(statistics, sample).std(axis=1))
+    variances = statistics.displacements.spread(statistics.displacements.values(sample).var(axis=1))
+    scale = statistics.flatten(spreads[None], variances, statistics.static_values(sample).std(axis=1))
+    if not (scale > 0).all():
+        raise DataError(
+            f"The statistic {statistics.curves[int(scale.argmin())]!r} is constant on these data."
+        )
+    return spreads, scale
 
 
 def refuse_many_parameters(count: int) -> None:
@@ -244,10 +290,6 @@ def refuse_many_parameters(count: int) -> None:
             f"The model would have {count} fitted parameters; the limit is {MAX_PARAMETERS}. "
             "Fit fewer columns, or a smaller model."
         )
-
-
-def _block_length(statistics: Statistics) -> int:
-    return max(5 * int(statistics.lags[-1]), 8 * statistics.frame.memory)
 
 
 def _lowest_order(choices: Choices) -> dict[str, Any]:
@@ -288,7 +330,12 @@ def _record(data: Trajectory, dynamics: Dynamics, choices: Choices) -> tuple[Rec
     frame, standard = record.frame, dynamics.standardise(record.leading(len(own)))
     location, scale = frame.location.copy(), frame.scale.copy()
     location[: len(own)], scale[: len(own)] = standard.location, standard.scale
-    return replace(record, frame=replace(frame, location=location, scale=scale)), len(own)
+    return replace(
+        record,
+        frame=replace(
+            frame, location=location, scale=scale, circles=standard.circles, learned=standard.learned
+        ),
+    ), len(own)
 
 
 def _refuse_dependent(sample: Array, statistics: Statistics) -> None:

@@ -57,6 +57,10 @@ class Tolerances:
     orders: tuple[tuple[int, ...], ...]
 
 
+EXACT = Tolerances(1e-5, 1e-3, 1e-7, 100, ((5, 10, 16, 24), (4, 7, 11, 16), (3, 5, 8, 12), (2, 3, 4, 6, 8)))
+"""Only round-off limits a difference, and a node costs so little that the order can be high."""
+
+
 @dataclass(frozen=True)
 class Route(ABC):
     """A way to compute a model's statistics. `name` stands in saved fits, and `description` in reports."""
@@ -103,6 +107,9 @@ class ModelResponse:
         The same seed gives the same random numbers at every point.
     precision
         "single" or "double", or None for the model's own choice.
+    focus, rough_windows
+        The lags of the only displacements that carry weight, if others do not. `n_windows` is then for those
+        alone, and the other statistics get this many windows of their own.
     """
 
     family: Family[Any]
@@ -114,6 +121,8 @@ class ModelResponse:
     n_windows: int = 1024
     seed: int = 0
     precision: str | None = None
+    focus: tuple[int, ...] = ()
+    rough_windows: int = 0
 
     def evaluate(self, point: Point, n_groups: int = 1) -> Array:
         """`Route.evaluate`, scaled; shape (1 + group, statistic)."""

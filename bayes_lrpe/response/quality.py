@@ -13,6 +13,9 @@ from bayes_lrpe.data.glitches import Glitch, describe_outlier, repeated_glitch
 from bayes_lrpe.data.patterns import Pattern, find_pattern
 from bayes_lrpe.data.record import Chunk, Record
 from bayes_lrpe.data.trajectory import Trajectory
+from bayes_lrpe.dynamics.defaults import doubling_lags
+from bayes_lrpe.dynamics.probes import Probe
+from bayes_lrpe.response.displacements import Displacements
 from bayes_lrpe.response.jackknife import block_sums
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
@@ -20,6 +23,10 @@ from bayes_lrpe.support.errors import DataError
 OUTLIER_LIMIT = 10.0
 _NEGLIGIBLE_CHANGE = 0.03
 _QUANTILE_SAMPLES = 200_000
+_WELL_TIMES = 500
+"""A record must span this many of a well's relaxation times, if it spans few of the slowest."""
+_LEVEL = 0.5
+"""A displacement that grows more slowly than this power of the lag has met the walls of a well."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,8 @@ class Examination:
     data: Trajectory
     record: Record
     correlations: Sequence[Autocorrelation]
+    needs_only_wells: bool = False
+    """Whether the fit can rest on the motion within wells, however few the crossings between them."""
 
     @contextmanager
     def blaming_outliers(self) -> Iterator[None]:
@@ -43,7 +52,8 @@ class Examination:
     def refuse_short(self, rows: Sequence[int]) -> None:
         """Raise `DataError` if even a cautious count leaves one of `rows` too few correlation times."""
         n = self.record.n_samples
-        if n >= FEWEST_CORRELATION_TIMES * max(self.correlations[row].least_time for row in rows):
+        slow = [row for row in rows if n < FEWEST_CORRELATION_TIMES * self.correlations[row].least_time]
+        if not slow or (self.needs_only_wells and all(self._settles_in_wells(row) for row in slow)):
             return
         if self._pattern is not None:
             raise DataError(f"The correlations do not decay. {self._pattern.describe()}")
@@ -68,6 +78,17 @@ class Examination:
             "stationarity": (p_value, subject),
             "outliers": (self._glitch.size, self._glitch.column),
         }
+
+    def _settles_in_wells(self, row: int) -> bool:
+        """Whether the mean squared displacement soon levels off, as a random walk's never does."""
+        single = self.record.row(row)
+        candidates = doubling_lags(2 * max(single.n_samples // _WELL_TIMES, 1))
+        lags = tuple(lag for lag in candidates.tolist() if single.pairs(lag))
+        displacements = Displacements((Probe("", {0: 1.0}),), lags)
+        counts, sums = block_sums(single, 1, displacements.sums, lags[-1])[0]
+        growth = np.diff(np.log2(sums / counts))
+        # Detector noise levels a walk's displacement only at its first lags, from which it then rises.
+        return bool(np.any((growth[1:] < _LEVEL) & (np.maximum.accumulate(growth)[:-1] > growth[1:])))
 
     @property
     def _length(self) -> tuple[float, str]:
@@ -129,11 +150,6 @@ def _outlier_advice(column: str) -> str:
     )
 
 
-def _steps(chunk: Chunk) -> Array:
-    """Differences between neighbouring samples of one run."""
-    return chunk.within_runs(np.diff(chunk.z, axis=1))
-
-
 def largest_outlier(record: Record, n_rows: int) -> tuple[float, int, bool]:
     """The largest value or step in robust standard deviations, its row, and whether it is a step.
 
@@ -144,7 +160,7 @@ def largest_outlier(record: Record, n_rows: int) -> tuple[float, int, bool]:
     stride = -(-record.n_samples // _QUANTILE_SAMPLES)
     centre = np.median(record.thinned(10_000)[:n_rows], axis=1, keepdims=True)
     for chunk in record.chunks(0, record.n_samples, 1):
-        for kind, values in enumerate((chunk.z[:n_rows] - centre, _steps(chunk)[:n_rows])):
+        for kind, values in enumerate((chunk.z[:n_rows] - centre, record.steps(chunk)[:n_rows])):
             sizes = np.abs(values)
             largest[kind] = np.maximum(largest[kind], sizes.max(axis=1, initial=0.0))
             samples[kind].append(sizes[:, ::stride].copy())
@@ -164,7 +180,7 @@ def stationarity(record: Record, n_rows: int, n_blocks: int) -> tuple[float, str
     """
 
     def sums(chunk: Chunk) -> Array:
-        z, steps = chunk.z[:n_rows, : chunk.own], _steps(chunk)[:n_rows]
+        z, steps = chunk.z[:n_rows, : chunk.own], record.steps(chunk)[:n_rows]
         counts = np.repeat([chunk.own, chunk.own, steps.shape[1]], n_rows)
         return np.array([np.concatenate([z.sum(1), (z * z).sum(1), (steps * steps).sum(1)]), counts])
 

@@ -6,7 +6,8 @@ from math import ceil
 import numpy as np
 
 from bayes_lrpe.response.jackknife import deviations, jackknife
-from bayes_lrpe.response.modelled import ModelResponse, Point, Route, Tolerances
+from bayes_lrpe.response.modelled import EXACT, ModelResponse, Point, Route, Tolerances
+from bayes_lrpe.response.spectral import Spectral
 from bayes_lrpe.response.statistics import Perturbation
 from bayes_lrpe.simulation.ensemble import BlowUp, Ensemble
 from bayes_lrpe.simulation.linear import LinearModel
@@ -15,15 +16,11 @@ from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.lanes import LANES
 
-_EXACT = Tolerances(1e-5, 1e-3, 1e-7, 100, ((5, 10, 16, 24), (4, 7, 11, 16), (3, 5, 8, 12), (2, 3, 4, 6, 8)))
-"""Only round-off limits a difference, and a node costs so little that the order can be high."""
 _NOISY = Tolerances(0.08, 3.0, 1e-2, 12, ((4, 8, 12), (3, 5, 8), (2, 4, 6), (2, 3, 4)))
 """A difference must stand clear of the simulation's noise, which a high order would only follow."""
 
 _KICK = 0.01
 """In standard deviations: linear to a part in 10⁴, and well above single precision's rounding."""
-_WINDOWS_PER_REPLICA = 16
-"""With fewer, settling the replicas would be a large share of the work."""
 _BATCH_VALUES = 2**23
 """Simulated samples in memory at once."""
 
@@ -31,7 +28,7 @@ _BATCH_VALUES = 2**23
 class ClosedForm(Route):
     """Matrix exponentials, for linear models."""
 
-    name, description, tolerances, is_simulated = "closed_form", "closed form", _EXACT, False
+    name, description, tolerances, is_simulated = "closed_form", "closed form", EXACT, False
 
     def _model(self, modelled: ModelResponse, point: Point) -> Model | None:
         return modelled.family.model(point.theta, point.moments)
@@ -60,12 +57,14 @@ class Linearised(ClosedForm):
 class _Simulated(Route):
     tolerances, is_simulated = _NOISY, True
     most_replicas: int
+    windows_per_replica = 16
+    """With fewer, settling the replicas would be a large share of the work."""
     step_cost: float
     """The work of one step, with what is done to its result, per variable."""
 
     def _layout(self, n_windows: int) -> tuple[int, int]:
         """The number of replicas, and of windows for each."""
-        blocks = int(np.clip(n_windows // (_WINDOWS_PER_REPLICA * LANES), 2, self.most_replicas // LANES))
+        blocks = int(np.clip(n_windows // (self.windows_per_replica * LANES), 2, self.most_replicas // LANES))
         return blocks * LANES, -(-n_windows // (blocks * LANES))
 
     def work(self, modelled: ModelResponse, point: Point) -> float:
@@ -172,5 +171,40 @@ class Correlations(_Simulated):
         return np.vstack([np.mean(estimates, axis=0), *errors])
 
 
-ROUTES = {route.name: route for route in (ClosedForm(), Kicks(), Correlations())}
+class _Bursts(Correlations):
+    """Many short records. Each starts afresh from ρ, which averages over slow changes far sooner."""
+
+    most_replicas, windows_per_replica, step_cost = 2**16, 6, 2
+
+
+class Focused(Correlations):
+    """Precise values of the displacements that are fitted, and rough ones of those that test them."""
+
+    def _parts(self, modelled: ModelResponse) -> tuple[ModelResponse, ModelResponse]:
+        statistics = modelled.statistics
+        fitted = statistics.with_displacements(replace(statistics.displacements, lags=modelled.focus), False)
+        return replace(modelled, statistics=fitted), replace(modelled, n_windows=modelled.rough_windows)
+
+    def work(self, modelled: ModelResponse, point: Point) -> float:
+        precise, rough = self._parts(modelled)
+        return _Bursts().work(precise, point) + Correlations().work(rough, point)
+
+    def for_differences(self, modelled: ModelResponse) -> ModelResponse:
+        """Short paths with the same noise stay close together."""
+        return replace(modelled, n_windows=max(modelled.n_windows // 4, 1024))
+
+    def evaluate(self, modelled: ModelResponse, point: Point, n_groups: int) -> Array:
+        precise, rough = self._parts(modelled)
+        chosen = modelled.statistics.displacements_at(modelled.focus)
+        rows, own = (
+            Correlations().evaluate(rough, point, n_groups),
+            _Bursts().evaluate(precise, point, n_groups),
+        )
+        rows[0, chosen], rows[1:, chosen] = own[0], 0.0
+        errors = np.zeros((len(own) - 1, rows.shape[1]))
+        errors[:, chosen] = own[1:]
+        return np.vstack([rows, errors])
+
+
+ROUTES = {route.name: route for route in (ClosedForm(), Spectral(), Kicks(), Correlations())}
 """Those that a fit can end on, by the name in a saved fit."""

@@ -1,7 +1,7 @@
 """Which statistics are fitted: observables, perturbations, their conjugate variables, and lags."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import comb
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayes_lrpe.equilibrium.hermite import MAX_DIMENSION, HermiteEmbedding
 from bayes_lrpe.equilibrium.maximum_entropy import MaximumEntropy
 from bayes_lrpe.equilibrium.polynomials import Monomials, monomial_label
 from bayes_lrpe.equilibrium.score_matching import MAX_FEATURES, ScoreMatching
+from bayes_lrpe.response.displacements import Displacements
 from bayes_lrpe.response.expression import Expression
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.support.arguments import store_count
@@ -73,7 +74,8 @@ class Perturbation:
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """The vector of statistics: each pair (observable, forcing) at every lag, then the static moments.
+    """The vector of statistics: each pair (observable, forcing) at every lag, then any displacements,
+    then the static moments.
 
     `lags` are whole numbers of samples. `static` holds the exponents of monomials of the leading rows.
     """
@@ -84,6 +86,7 @@ class Statistics:
     pairs: tuple[tuple[int, int], ...]
     lags: Array
     static: tuple[tuple[int, ...], ...]
+    displacements: Displacements = field(default_factory=Displacements)
 
     are_responses = True
     """Whether the curves are linear responses of the recorded columns."""
@@ -113,6 +116,15 @@ class Statistics:
             )
         return statistics
 
+    def with_displacements(self, displacements: Displacements, keeps_responses: bool) -> "Statistics":
+        """These statistics with `displacements` after the responses, or in their place."""
+        if keeps_responses:
+            return replace(self, displacements=displacements)
+        lags = np.array(displacements.lags)
+        return replace(
+            self, observables=(), perturbations=(), pairs=(), lags=lags, displacements=displacements
+        )
+
     def for_model(self, family: Family[Any]) -> "Statistics":
         """The same statistics as the model sees them: its own columns and its own conjugate variable."""
         if not family.equilibrium.is_known:
@@ -122,34 +134,45 @@ class Statistics:
 
     def every(self, interval: int) -> "Statistics":
         """The same statistics of a record that keeps one sample per `interval`."""
-        return replace(self, lags=self.lags // interval)
+        return replace(self, lags=self.lags // interval, displacements=self.displacements.every(interval))
 
     @property
     def interval(self) -> int:
         """The coarsest spacing of samples from which all can be measured."""
-        return int(np.gcd.reduce(self.lags))
+        return int(np.gcd.reduce(self.all_lags))
 
     @property
     def window(self) -> int:
         """The longest lag."""
-        return int(self.lags[-1])
+        return int(self.all_lags[-1])
+
+    @property
+    def all_lags(self) -> Array:
+        """Those of the responses and of the displacements."""
+        return np.union1d(self.lags, self.displacements.lags).astype(np.int64)
+
+    def displacements_at(self, lags: tuple[int, ...]) -> Array:
+        """The places in the vector of every probe's displacement at some of their lags."""
+        chosen = np.tile(np.isin(self.displacements.lags, lags), len(self.displacements.probes))
+        return len(self.pairs) * len(self.lags) + np.flatnonzero(chosen)
 
     @property
     def has_only_responses(self) -> bool:
         """Whether every statistic is a linear response."""
-        return self.are_responses and not self.static
+        return self.are_responses and not self.static and not self.displacements
 
     @property
     def size(self) -> int:
         """The number of statistics."""
-        return len(self.pairs) * len(self.lags) + len(self.static)
+        return len(self.pairs) * len(self.lags) + len(self.displacements) + len(self.static)
 
     @property
     def is_plain(self) -> bool:
         """Whether the observables are columns and the forces constant, which linear models solve exactly."""
         constant = all(f.shape is None for f in self.perturbations)
         quadratic = all(sum(exponent) == 2 for exponent in self.static)
-        return constant and quadratic and all(a.is_plain for a in self.observables)
+        straight = all(probe.shape is None for probe in self.displacements.probes)
+        return constant and quadratic and straight and all(a.is_plain for a in self.observables)
 
     @property
     def pair_labels(self) -> list[str]:
@@ -164,12 +187,15 @@ class Statistics:
     def curves(self) -> list[str]:
         """The pair, or the static moment, that each statistic belongs to."""
         moments = [f"mean of {monomial_label(self.frame.names, exponent)}" for exponent in self.static]
-        return [label for label in self.pair_labels for _ in self.lags] + moments
+        responses = [label for label in self.pair_labels for _ in self.lags]
+        return responses + self.displacements.spread(self.displacements.labels).tolist() + moments
 
     @property
     def times(self) -> Array:
         """The lag of each statistic in the data's units; zero for a static moment."""
-        return np.append(np.tile(self.lags, len(self.pairs)), np.zeros(len(self.static))) * self.frame.dt
+        displaced = np.tile(self.displacements.lags, len(self.displacements.probes))
+        lags = [np.tile(self.lags, len(self.pairs)), displaced, np.zeros(len(self.static))]
+        return np.concatenate(lags) * self.frame.dt
 
     @property
     def units(self) -> Array:
@@ -177,12 +203,13 @@ class Statistics:
         scale, names = self.frame.scale, self.frame.names
         sizes = np.array([scale[names.index(a.text)] if a.is_plain else 1.0 for a in self.observables])
         units = np.outer(sizes, [1 / scale[f.row] for f in self.perturbations])
-        return self.flatten(units[None], np.ones(len(self.static)))
+        squares = self.displacements.spread([probe.unit**2 for probe in self.displacements.probes])
+        return self.flatten(units[None], squares, np.ones(len(self.static)))
 
     def flatten(self, response: Array, *others: Any) -> Array:
         """The vector from a response (..., lag or 1, observable, perturbation) and what follows it."""
         batch = response.shape[:-3]
-        observable, perturbation = np.transpose(self.pairs)
+        observable, perturbation = np.array(self.pairs, dtype=int).reshape(-1, 2).T
         curves = np.swapaxes(response[..., observable, perturbation], -1, -2)
         curves = np.broadcast_to(curves, (*batch, len(self.pairs), len(self.lags))).reshape(*batch, -1)
         return np.concatenate([curves, *others], axis=-1)
@@ -196,7 +223,14 @@ class Statistics:
             rows = list(perturbation.conjugate.features.rows)
             weights[rows, j] = np.linalg.solve(initial[rows][:, rows], np.equal(rows, perturbation.row))
         static = [initial[tuple(np.repeat(np.arange(len(e)), e))] for e in self.static]
-        return self.flatten(observed @ weights, static)
+        return self.flatten(observed @ weights, self._linear_displacements(instrument, model, theta), static)
+
+    def _linear_displacements(self, instrument: Instrument, model: LinearModel, theta: Values) -> Array:
+        if not self.displacements:
+            return np.zeros(0)
+        covariances = self._covariances(instrument, model, theta, np.append(0, self.displacements.lags))
+        weights = self.displacements.values(np.eye(covariances.shape[1]))
+        return np.einsum("pi,lij,pj->pl", weights, covariances[0] - covariances[1:], weights).ravel()
 
     def _covariances(self, instrument: Instrument, model: LinearModel, theta: Values, lags: Array) -> Array:
         return instrument.covariances(model, theta, lags)

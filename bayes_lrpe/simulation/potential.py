@@ -11,7 +11,7 @@ from bayes_lrpe.simulation.linear import LinearModel, transition
 from bayes_lrpe.simulation.model import Integrator, Model, drive
 from bayes_lrpe.support.arrays import Array, cast_all, square_root
 from bayes_lrpe.support.compiling import compiled, inlined
-from bayes_lrpe.support.lanes import add_dot, filled, load, store
+from bayes_lrpe.support.lanes import add_dot, filled, load, positive_part, store
 
 _SETTLING = 2.0
 """The starting points already follow ρ. This many of the fastest times take them off its quadrature nodes."""
@@ -57,7 +57,10 @@ class LangevinModel(Model):
         impulse = (np.eye(size) + decay) @ self.velocity_variance * self.speed * (step / 2)
         matrices = (self.speed * (step / 2), decay, impulse, square_root(spread))
         field = self.density.field(dtype)
-        return Integrator(_langevin, (field, *cast_all(matrices, dtype)), size, field.n_work + size, dtype)
+        walls = wall_tables(self.density, self.velocity_variance, dtype)
+        return Integrator(
+            _langevin, (field, walls, *cast_all(matrices, dtype)), size, field.n_work + size, dtype
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +70,12 @@ class OverdampedModel(Model):
     density: Density
     diffusion: Array
 
-    @cached_property
-    def rate(self) -> float:  # type: ignore[override]
+    def diffusion_at(self, points: Array) -> Array:
+        """D at points of shape (variable, n); shape (variable, variable, n or 1)."""
+        return self.diffusion[:, :, None]
+
+    @property
+    def rate(self) -> float:
         return 2.0 * _largest(self.diffusion @ self.density.stiffness())
 
     @property
@@ -81,20 +88,64 @@ class OverdampedModel(Model):
     def integrator(self, step: float, dtype: type) -> Integrator:
         matrices = (self.diffusion * (step / 2), square_root(2 * step * self.diffusion))
         field, size = self.density.field(dtype), len(self.diffusion)
-        return Integrator(_overdamped, (field, *cast_all(matrices, dtype)), size, field.n_work + size, dtype)
+        walls = wall_tables(self.density, self.diffusion, dtype)
+        return Integrator(
+            _overdamped, (field, walls, *cast_all(matrices, dtype)), size, field.n_work + size, dtype
+        )
 
 
 def _largest(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
+def wall_tables(density: Density, metric: Array, dtype: type) -> tuple[Array, Array, Array]:
+    """The variables with walls, their ends (wall, 2), and the direction of reflection (wall, variable).
+
+    ρ stays stationary if that direction is `metric`, the covariance of a step, times the wall's normal.
+    """
+    rows = np.array(density.walls, dtype=np.int64)
+    ends = np.array([(density.axes[row].low, density.axes[row].high) for row in rows]).reshape(-1, 2)
+    directions = metric[rows] / np.maximum(metric[rows, rows], 1e-300)[:, None]
+    return rows, np.ascontiguousarray(ends, dtype), np.ascontiguousarray(directions, dtype)
+
+
+@inlined
+def _overshoot(x: Any, ends: Array, wall: int) -> Any:
+    return positive_part(x - ends[wall, 1]) - positive_part(ends[wall, 0] - x)
+
+
+@inlined
+def reflect(walls: tuple[Array, Array, Array], state: Array) -> None:
+    """Mirror the positions that have passed a wall. At a wall, the schemes have weak order one."""
+    rows, ends, directions = walls
+    for wall in range(len(rows)):
+        beyond = _overshoot(load(state, rows[wall]), ends, wall)
+        for i in range(directions.shape[1]):
+            store(state, i, load(state, i) - (beyond + beyond) * directions[wall, i])
+
+
+@inlined
+def bounce(walls: tuple[Array, Array, Array], state: Array) -> None:
+    """The same with inertia: the velocities, which follow the positions in `state`, turn too."""
+    rows, ends, directions = walls
+    size = directions.shape[1]
+    for wall in range(len(rows)):
+        x = load(state, rows[wall])
+        beyond = _overshoot(x, ends, wall)
+        store(state, rows[wall], x - (beyond + beyond))
+        turning = 2.0 * load(state, size + rows[wall]) * beyond * beyond / (beyond * beyond + 1e-30)
+        for i in range(size):
+            store(state, size + i, load(state, size + i) - turning * directions[wall, i])
+
+
 @inlined
 def _langevin_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
-    field, half_step, decay, impulse, amplitude = coefficients
+    field, walls, half_step, decay, impulse, amplitude = coefficients
     size, zero = len(decay), filled(load(state, 0), 0.0)
     spare = len(work) - size
     for i in range(size):
         store(state, i, load(state, i) + half_step[i] * load(state, size + i))
+    bounce(walls, state)
     write_force(field, state, work)
     for i in range(size):
         pushed = add_dot(add_dot(zero, decay, i, state, size), impulse, i, work, 0)
@@ -103,11 +154,12 @@ def _langevin_step(coefficients: tuple[Any, ...], state: Array, normals: Array, 
         velocity = load(work, spare + i)
         store(state, size + i, velocity)
         store(state, i, load(state, i) + half_step[i] * velocity)
+    bounce(walls, state)
 
 
 @inlined
 def _overdamped_step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
-    field, half_drift, amplitude = coefficients
+    field, walls, half_drift, amplitude = coefficients
     size = len(state)
     spare = len(work) - size
     write_force(field, state, work)
@@ -118,6 +170,7 @@ def _overdamped_step(coefficients: tuple[Any, ...], state: Array, normals: Array
     write_force(field, state, work)
     for i in range(size):
         store(state, i, add_dot(load(work, spare + i), half_drift, i, work, 0))
+    reflect(walls, state)
 
 
 @compiled

@@ -33,6 +33,7 @@ class Stream(IntEnum):
     JOINT_DRAWS = 4
     SPREADS = 5
     WHOLE_RECORDS = 6
+    PASSAGES = 7
 
 
 def stream_key(seed: int, *path: int) -> np.uint64:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayes_lrpe.data.record import Channel, Frame
 from bayes_lrpe.equilibrium.features import Moments
-from bayes_lrpe.inference.estimate import SecondMinimum, Training
+from bayes_lrpe.inference.estimate import LagScan, SecondMinimum, Training
 from bayes_lrpe.inference.least_squares import Minimum
 from bayes_lrpe.inference.likelihood import Likelihood
 from bayes_lrpe.inference.model import Posterior
@@ -22,11 +22,13 @@ from bayes_lrpe.inference.problem import parameter_space
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.response.covariance import DataCovariance
+from bayes_lrpe.response.displacements import Displacements
 from bayes_lrpe.response.measured import MeasuredResponse
 from bayes_lrpe.response.modelled import ModelResponse
 from bayes_lrpe.response.routes import ROUTES
 from bayes_lrpe.response.statistics import Statistics
 from bayes_lrpe.storage.kinds import plain
+from bayes_lrpe.support.arguments import checked_count
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
@@ -41,11 +43,14 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
     """Each group, by name."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
     frame, surrogate, modelled = measured.statistics.frame, training.surrogate, training.modelled
-    return {
+    return _ladder_group(measured, training) | {
         "record": _group(
             {
                 "dt": frame.dt,
                 "memory": frame.memory,
+                "periods": frame.periods,
+                "circles": frame.circles,
+                "learned": frame.learned,
                 "n_model_channels": len(measured.family.frame.channels),
                 "source": measured.source,
                 "time_unit": measured.time_unit,
@@ -124,6 +129,20 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
     }
 
 
+def _ladder_group(measured: MeasuredResponse, training: Training) -> dict[str, xr.Dataset]:
+    """How displacements were measured, chosen and weighted, if there are any."""
+    if training.scan is None:
+        return {}
+    displacements = measured.statistics.displacements
+    group = _group(
+        {"lag_samples": displacements.lags, "rungs": displacements.rungs, "chosen": training.scan.chosen},
+        weighting=("weighted statistic", training.best.weighting),
+        rate=("rung", training.scan.rates),
+        rate_error=("rung", training.scan.errors),
+    )
+    return {"ladder": group}
+
+
 def read_posterior(groups: Groups, resolved: Specification, priors: Mapping[str, Any]) -> Posterior:
     """Rebuild the posterior. `resolved` has the columns by name and every default filled in."""
     measured = _measured(groups, resolved)
@@ -159,9 +178,19 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
         record["high"],
         about["dt"],
         about["memory"],
+        about.get("periods", {}),
+        tuple(about.get("circles", ())),
+        about.get("learned", {}),
     )
     family = resolved.dynamics.family(frame.select(slice(about["n_model_channels"])), resolved.measurement)
     statistics = Statistics.of(family, frame, resolved.choices, arrays["lag_samples"])
+    if "ladder" in groups:
+        ladder, saved = family.defaults.ladder, _contents(groups["ladder"])[1]
+        lags = tuple(checked_count("a lag", lag) for lag in saved["lag_samples"])
+        if ladder is None or not all(set(rung) <= set(lags) for rung in saved["rungs"]):
+            raise DataError("Its displacements are not those that its specification describes.")
+        displacements = Displacements(ladder.probes, lags, tuple(map(tuple, saved["rungs"])))
+        statistics = statistics.with_displacements(displacements, ladder.keeps_responses)
     n_moments = sum(map(len, family.equilibrium.layout))
     if statistics.curves != arrays["curve"].tolist() or n_moments != len(arrays["moments"]):
         raise DataError("Its statistics are not those that its specification describes.")
@@ -195,7 +224,13 @@ def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, A
     simulator: dict[str, Any] = {
         key: settings[key] for key in ("tolerance", "step", "n_windows", "seed", "precision")
     } | {"route": ROUTES[settings["route"]]}
+    weighting, scan = None, None
+    if "ladder" in groups:
+        ladder, choice = _contents(groups["ladder"])
+        chosen = checked_count("the chosen rung", choice["chosen"], 0, len(ladder["rate"]) - 1)
+        weighting, scan = ladder["weighting"], LagScan(ladder["rate"], ladder["rate_error"], chosen)
     return Training(
+        scan=scan,
         reference=reference,
         space=space,
         modelled=ModelResponse(family, measured.statistics.for_model(family), measured.scale, **simulator),
@@ -207,7 +242,7 @@ def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, A
             grid["held_out"],
             grid["held_out_values"],
         ),
-        best=Minimum(best["minimum"], best["residual"], best["jacobian"]),
+        best=Minimum(best["minimum"], best["residual"], best["jacobian"], weighting),
         data=DataCovariance(
             covariance["data"], covariance["directions"], covariance["coupling"], blocks["dof"]
         ),

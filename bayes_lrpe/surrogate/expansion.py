@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.surrogate.box import Box
-from bayes_lrpe.surrogate.grid import Basis, design, load_chaospy
+from bayes_lrpe.surrogate.grid import Basis, Cloud, cloud_design, design, load_chaospy
 
 _ROUND_OFF = 1e-6
 """How far rounding can put a point on a face of the narrowest box outside it."""
@@ -36,12 +36,20 @@ class Surrogate:
     held_out_values: Array
 
     @classmethod
-    def train(cls, evaluate: Callable[[Array], Array], box: Box, order: int, n_held_out: int) -> "Surrogate":
+    def train(
+        cls,
+        evaluate: Callable[[Array], Array],
+        box: Box,
+        order: int,
+        n_held_out: int,
+        cloud: Cloud | None = None,
+    ) -> "Surrogate":
         """Run `evaluate`, from (node, coordinate) to (node, statistic), on a grid and on held-out nodes."""
-        grid = design(len(box.low), order)
+        grid = design(len(box.low), order) if cloud is None else cloud_design(order, cloud)
         rng = np.random.default_rng(0)
         strata = rng.permuted(np.tile(np.arange(n_held_out), (len(box.low), 1)), axis=1).T
-        held_out = box.coordinates(2 * (strata + rng.random(strata.shape)) / max(n_held_out, 1) - 1)
+        levels = (strata + rng.random(strata.shape)) / max(n_held_out, 1)
+        held_out = box.coordinates(2 * levels - 1 if cloud is None else cloud.positions(levels))
         values = evaluate(np.vstack([box.coordinates(grid.nodes), held_out]))
         if not np.isfinite(values).all():
             raise FloatingPointError("The model's response is not finite on the training grid.")

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from math import comb
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.special import ndtri
 
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
@@ -20,6 +22,8 @@ MAX_FACTORS = 4
 """No term depends on more coordinates than this, so one PyTensor graph serves every expansion."""
 
 _MAX_TERMS = 1500
+_NORMS = (1.0, 0.85, 0.7, 0.6, 0.5)
+"""Of the hyperbolic truncation, from total degree to the sparsest that keeps products at order four."""
 _TENSOR_DIMENSIONS = 3
 
 
@@ -99,7 +103,7 @@ def design(dimension: int, order: int) -> Design:
     """Gauss–Legendre tensor quadrature for up to three coordinates; regression on Sobol points for more."""
     chaospy = load_chaospy()
     cube = chaospy.Iid(chaospy.Uniform(-1, 1), dimension)
-    basis = Basis(_exponents(dimension, order))
+    basis = Basis(_exponents(dimension, order, _NORMS))
     tensor = dimension <= _TENSOR_DIMENSIONS
     n_nodes = (order + 1) ** dimension if tensor else 3 * len(basis.exponents)
     if n_nodes > MAX_NODES:
@@ -114,10 +118,34 @@ def design(dimension: int, order: int) -> Design:
     return Design(basis, nodes, np.linalg.solve(table.T @ table, table.T))
 
 
-def _exponents(dimension: int, order: int) -> Array:
+class Cloud(NamedTuple):
+    """A normal law of positions in the cube: `centre` + `root` · standard normals."""
+
+    centre: Array
+    root: Array
+
+    def positions(self, levels: Array) -> Array:
+        """From even `levels` in (0, 1), of shape (node, coordinate)."""
+        return np.clip(self.centre + ndtri(levels) @ self.root.T, -1.0, 1.0)
+
+
+def cloud_design(order: int, cloud: Cloud) -> Design:
+    """Regression on Sobol points that follow `cloud`, for a posterior that fills little of the cube.
+
+    The basis is sparse: each coordinate up to `order`, but products only of low degrees.
+    """
+    chaospy, dimension = load_chaospy(), len(cloud.centre)
+    basis = Basis(_exponents(dimension, order, _NORMS[-1:]))
+    levels = chaospy.Iid(chaospy.Uniform(0, 1), dimension).sample(3 * len(basis.exponents), rule="sobol").T
+    nodes = cloud.positions(levels)
+    return Design(basis, nodes, np.linalg.pinv(basis.values(nodes)))
+
+
+@lru_cache(maxsize=32)
+def _exponents(dimension: int, order: int, norms: tuple[float, ...]) -> Array:
     """Total degree `order`, with high interactions dropped (hyperbolic truncation) if there are too many."""
     chaospy = load_chaospy()
-    for norm in (1.0, 0.85, 0.7, 0.6, 0.5):
+    for norm in norms:
         if norm > 0.7 and comb(dimension + order, order) > 20 * _MAX_TERMS:
             continue
         exponents = chaospy.glexindex(0, order + 1, dimension, cross_truncation=norm, graded=True)

@@ -1,0 +1,86 @@
+"""Smooth functions f of the recorded rows, whose displacements ½ E[(f(z_t) − f(z_0))²] can be fitted.
+
+A displacement is C(0) − C(t) for the autocovariance C of f. That is a linear response too: in one coordinate,
+f − E f is conjugate to the force c = −(1/ρ) ∫ (f − E f) ρ. Unlike −∂ log ρ, a smooth f sees the crossing of
+barriers well, and the difference from lag zero is far less noisy than C itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from bayes_lrpe.data.record import Frame
+from bayes_lrpe.support.arrays import Array
+
+_BUMP_REACH = 1.5
+"""In spacings of the knots. A bump's two flanks then cover the neighbouring half-spacings."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """f(z) = shape(Σ weight · z[row] + offset), or the sum itself. `unit` is that of f."""
+
+    label: str
+    weights: dict[int, float]
+    offset: float = 0.0
+    shape: Callable[[Array], Array] | None = None
+    unit: float = 1.0
+
+    def __call__(self, z: Array) -> Array:
+        """f on standardised rows `z[row]`."""
+        total = sum((weight * z[row] for row, weight in self.weights.items()), start=np.float64(self.offset))
+        return np.asarray(total) if self.shape is None else self.shape(np.asarray(total))
+
+
+def broad_probes(frame: Frame, rows: range) -> tuple[Probe, ...]:
+    """Each row and the sum of each pair; on a circle, their cosine and sine.
+
+    At short lags these hardly depend on the density, and at long ones they follow its slowest changes.
+    """
+    probes = []
+    for group in (*combinations(rows, 1), *combinations(rows, 2)):
+        label = " + ".join(frame.names[row] for row in group)
+        periods = {row: frame.circle(row) for row in group}
+        weights = {row: 1.0 if period is None else 2 * np.pi / period for row, period in periods.items()}
+        if any(periods.values()):
+            offset = sum(
+                weights[row] * frame.location[row] / frame.scale[row] for row in group if periods[row]
+            )
+            probes += [Probe(f"{f.__name__}({label})", weights, offset, f) for f in (np.cos, np.sin)]
+        else:
+            probes.append(Probe(label, weights, unit=frame.scale[group[0]] if len(group) == 1 else 1.0))
+    return tuple(probes)
+
+
+def local_probes(frame: Frame, knots: Array) -> tuple[Probe, ...]:
+    """For each of `knots` on the first row, a function whose slope is zero except near it.
+
+    Over a short time t, its displacement is t E[D f′²], so it sees D there.
+    """
+    period = frame.circle(0)
+    if period is None:
+        widths = np.gradient(knots)
+    else:
+        widths = (
+            _BUMP_REACH * np.gradient(np.concatenate([knots[-1:] - period, knots, knots[:1] + period]))[1:-1]
+        )
+    probes = []
+    for knot, width, place in zip(knots, widths, frame.labels(0, knots), strict=True):
+        shape = _step if period is None else partial(_bump, period / width)
+        probes.append(Probe(f"{frame.names[0]} near {place}", {0: 1 / width}, -knot / width, shape))
+    return tuple(probes)
+
+
+def _step(s: Array) -> Array:
+    s = np.clip(s, -1.0, 1.0)
+    square = s * s
+    return s * (15 + square * (3 * square - 10)) / 16
+
+
+def _bump(period: float, s: Array) -> Array:
+    s = s - period * np.rint(s / period)
+    inside = np.maximum(1 - (s * s) / min(1.0, period / 2) ** 2, 0.0)
+    return inside * inside * inside
