@@ -100,8 +100,8 @@ class Fit:
 
         Each mode of a linear model has a `decay_time`, and either a `period` and a `quality_factor` or a
         `corner_frequency`. Several modes are `period[0]`, …, the slowest first. A particle with inertia has
-        a `total_friction` per unit mass, and a free one a long-time `diffusion`. What does not apply to the
-        model has no row, so the table may be empty.
+        a `total_friction` per unit mass, and a free one, or an overdamped one on a circle, a long-time
+        `diffusion`. What does not apply to the model has no row, so the table may be empty.
 
         Parameters
         ----------

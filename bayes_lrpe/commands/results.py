@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayes_lrpe.commands.terminal import aligned, warn
 from bayes_lrpe.inference.checks import failures
-from bayes_lrpe.report.quoted import overdamped_notes, unit_of
+from bayes_lrpe.report.quoted import LONG_NAMES, overdamped_notes, unit_of
 from bayes_lrpe.result import Fit
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
@@ -115,7 +115,8 @@ def _derived_lines(fit: Fit, kT: float | None) -> list[str]:
     numbers = table.drop(columns="overdamped")
     for label, row in numbers.iloc[:_MOST_DERIVED_ROWS].iterrows():
         unit = unit_of(label, fit.measured.time_unit)
-        rows.append([str(label) if unit is None else f"{label} ({unit})", *_cells(row)])
+        name = LONG_NAMES.get(str(label), str(label))
+        rows.append([name if unit is None else f"{name} ({unit})", *_cells(row)])
     lines = [aligned([["quantity", *numbers.columns], *rows])]
     if len(table) > _MOST_DERIVED_ROWS:
         lines.append(f"and {len(table) - _MOST_DERIVED_ROWS} more, in derived.csv")

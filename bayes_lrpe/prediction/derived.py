@@ -15,10 +15,11 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import central_interval
-from bayes_lrpe.prediction.joint import joint_draws
+from bayes_lrpe.prediction.joint import best_and_draws, joint_draws
 from bayes_lrpe.prediction.modes import find_modes
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.linear import LinearModel
+from bayes_lrpe.simulation.potential import OverdampedModel
 from bayes_lrpe.simulation.random import Stream
 from bayes_lrpe.support.arrays import Array, Values
 from bayes_lrpe.support.errors import DataError
@@ -29,6 +30,10 @@ THERMAL = ("stiffness", "friction")
 
 _DRAWS = 1000
 """The ends of a 90% interval are then known to a fifteenth of a standard deviation."""
+_DENSITY_DRAWS = 400
+"""Fewer where each needs a density to be fitted."""
+_CIRCLE_POINTS = 512
+"""Many to each cell of a spline."""
 _SLOPE_STEP = 0.01
 """In standard errors."""
 _LEAST_VARIANCE = 0.2
@@ -89,28 +94,47 @@ def derive(posterior: Posterior, draws: Draws) -> Derived:
     family, best = measured.family, point_at(measured, training.space, training.best.u)
     if family.linearised(best.theta, best.moments) is None:
         return Derived([])
-    is_linear = isinstance(family.model(best.theta, best.moments), LinearModel)
-    if not is_linear and family.mechanics is None:
-        return Derived([])
+    model, (neighbours, weights) = family.model(best.theta, best.moments), _neighbours(posterior, best)
+    is_linear, drawn = isinstance(model, LinearModel), slice(1 + len(neighbours), None)
+
+    def quantity(name: str, entry: tuple[str, ...], values: Array) -> Quantity:
+        above, below = np.split(values[1 : drawn.start], 2)
+        variance = (above - below) @ weights @ (above - below)
+        error = np.sqrt(variance) if np.isfinite(variance) else np.nan
+        return Quantity(name, entry, values[0], error, values[drawn])
+
+    quantities = []
+    if isinstance(model, OverdampedModel) and len(model.diffusion) == 1 and family.frame.circle(0):
+        points = [best, *neighbours, *best_and_draws(posterior, draws, _DENSITY_DRAWS)[1:]]
+        quantities.append(quantity("diffusion", (), np.array([_around_circle(family, p) for p in points])))
+    if is_linear or family.mechanics is not None:
+        models = _physical(family, [best, *neighbours, *_linear_draws(posterior, draws)])
+        with np.errstate(divide="ignore", invalid="ignore"):  # an overdamped mode has an infinite period
+            quantities += [quantity(*row) for row in _values(family, models, is_linear, drawn)]
+    return Derived(quantities)
+
+
+def _linear_draws(posterior: Posterior, draws: Draws) -> list[Point]:
+    """Joint draws of which only the nearest linear model is needed, so that no density has to be fitted."""
+    measured, training = posterior.measured, posterior.training
+    least = _LEAST_VARIANCE * measured.family.equilibrium.covariance(measured.moments)
 
     def keeps_variance(family: Family[Any], theta: Values, moments: Moments) -> bool:
-        kept = family.equilibrium.covariance(moments) - least
-        return bool(np.linalg.eigvalsh(kept)[0] > 0)
+        return bool(np.linalg.eigvalsh(family.equilibrium.covariance(moments) - least)[0] > 0)
 
-    least = _LEAST_VARIANCE * family.equilibrium.covariance(measured.moments)
     u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
     rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
-    neighbours, weights = _neighbours(posterior, best)
-    points = [best, *neighbours, *joint_draws(posterior, u, _DRAWS, rng, keeps_variance)]
-    drawn = slice(1 + len(neighbours), None)
-    quantities = []
-    with np.errstate(divide="ignore", invalid="ignore"):  # an overdamped mode has an infinite period
-        for name, entry, values in _values(family, _physical(family, points), is_linear, drawn):
-            above, below = np.split(values[1 : drawn.start], 2)
-            variance = (above - below) @ weights @ (above - below)
-            error = np.sqrt(variance) if np.isfinite(variance) else np.nan
-            quantities.append(Quantity(name, entry, values[0], error, values[drawn]))
-    return Derived(quantities)
+    return joint_draws(posterior, u, _DRAWS, rng, keeps_variance)
+
+
+def _around_circle(family: Family[Any], point: Point) -> float:
+    """The long-time diffusion in a periodic potential, 1 / (⟨ρ⟩ ⟨1/Dρ⟩) of Lifson and Jackson."""
+    model, frame = family.model(point.theta, point.moments), family.frame
+    assert isinstance(model, OverdampedModel)
+    z = np.linspace(0.0, frame.circle(0) or 0.0, _CIRCLE_POINTS, endpoint=False)[None]
+    density = np.exp(model.density.log_density(z))
+    resistance = np.mean(density) * np.mean(1 / (model.diffusion_at(z)[0, 0] * density))
+    return float(frame.scale[0] ** 2 / frame.dt / resistance)
 
 
 def _summary(quantity: Quantity, quantiles: list[float]) -> Array:

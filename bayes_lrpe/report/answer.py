@@ -9,7 +9,15 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.report.curves import PROB
 from bayes_lrpe.report.digits import rounded, significant
 from bayes_lrpe.report.markup import Html, note, table, tag
-from bayes_lrpe.report.quoted import MEANINGS, leading, name_of, overdamped_notes, singular, unit_of
+from bayes_lrpe.report.quoted import (
+    LONG_NAMES,
+    MEANINGS,
+    leading,
+    name_of,
+    overdamped_notes,
+    singular,
+    unit_of,
+)
 
 MOST_ESTIMATES = 12
 _ESTIMATES = ("Least squares ± se", "Posterior mean ± sd", f"{PROB:.0%} interval")
@@ -62,7 +70,7 @@ def headline(
     own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
     cards = [
         _card(label, row, None if label in own else unit_of(label, measured.time_unit))
-        for label, row in (*quoted.iterrows(), *fitted.iterrows())
+        for label, row in (*quoted.rename(index=LONG_NAMES).iterrows(), *fitted.iterrows())
     ]
     meanings = _meanings(quoted)
     meanings += [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
@@ -103,7 +111,8 @@ def _card(label: object, row: pd.Series, unit: str | None) -> Html:
 
 
 def _meanings(derived: pd.DataFrame) -> list[str]:
-    return [f"{name} is {MEANINGS[name]}" for name in dict.fromkeys(map(name_of, derived.index))]
+    names = dict.fromkeys(map(name_of, derived.index))
+    return [f"{LONG_NAMES.get(name, name)} is {MEANINGS[name]}" for name in names]
 
 
 def derived_sections(derived: pd.DataFrame, time_unit: str | None) -> list[Html]:

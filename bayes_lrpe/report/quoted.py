@@ -10,10 +10,12 @@ MEANINGS = {
     "quality_factor": "the undamped angular frequency over the damping rate",
     "corner_frequency": "the relaxation rate over 2π, in cycles per unit of time",
     "total_friction": "the drag per unit mass at a steady velocity",
-    "diffusion": "the long-time diffusion coefficient",
+    "diffusion": "half the slope of the mean squared displacement at long times",
     "stiffness": "kT over the variance of the position",
     "friction": "the drag force per unit of velocity",
 }
+LONG_NAMES = {"diffusion": "long-time diffusion"}
+"""For rows that a fitted parameter shares its name with."""
 _TIMES = ("period", "decay_time", "fast_decay_time")
 _FREQUENCIES = ("corner_frequency", "lowpass_cutoff")
 _RATES = (*_FREQUENCIES, "total_friction")

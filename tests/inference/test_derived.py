@@ -62,6 +62,19 @@ def test_a_mode_near_critical_damping(tmp_path):
     assert lr.load(tmp_path / "fit.nc").measured.time_unit == "ms"
 
 
+def test_diffusion_around_a_circle():
+    """In the potential cos x, with D = 1, the long-time diffusion is 1 / I₀(1)²."""
+    rng, step = np.random.default_rng(0), 0.005
+    x, path = rng.vonmises(np.pi, 1.0, 40), np.empty((40, 2000))
+    for count in range(10 * path.shape[1]):
+        x += step * np.sin(x) + np.sqrt(2 * step) * rng.standard_normal(len(x))
+        path[:, count // 10] = x
+    data = lr.Trajectory(list(path), 10 * step, periods={"x": 2 * np.pi})
+    table = lr.fit(data, lr.Overdamped("x", "spline"), random_seed=1).derived()
+    assert_holds(table, {"diffusion": 1 / np.i0(1.0) ** 2})
+    assert table.loc["diffusion", "sd"] < 0.03
+
+
 def test_modes_keep_their_identity():
     def oscillator(gamma, frequency):
         return np.array([[0, -1], [frequency**2, gamma]])
