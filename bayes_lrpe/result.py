@@ -24,6 +24,7 @@ from bayes_lrpe.inference.sampling import Draws, Sampler
 from bayes_lrpe.inference.specification import Specification, resolved_seed
 from bayes_lrpe.inference.summary import comparison
 from bayes_lrpe.prediction.derived import Derived, derive
+from bayes_lrpe.prediction.kernel import memory_kernel
 from bayes_lrpe.prediction.passage import passage_time
 from bayes_lrpe.prediction.profiles import profile
 from bayes_lrpe.prediction.response import predict
@@ -101,7 +102,9 @@ class Fit:
         Each mode of a linear model has a `decay_time`, and either a `period` and a `quality_factor` or a
         `corner_frequency`. Several modes are `period[0]`, …, the slowest first. A particle with inertia has
         a `total_friction` per unit mass, and a free one, or an overdamped one on a circle, a long-time
-        `diffusion`. What does not apply to the model has no row, so the table may be empty.
+        `diffusion`. One with memory has no modes. It has a `total_friction`, in units of kT if there is no
+        inertia, and the long-time `diffusion` that it would have with no potential. What does not apply to
+        the model has no row, so the table may be empty.
 
         Parameters
         ----------
@@ -194,6 +197,21 @@ class Fit:
         """
         with threadpool_limits(1, "blas"):
             return profile(self._posterior, self._draws, name, at, prob)
+
+    def memory_kernel(self, times: Any, prob: float = 0.9) -> xr.Dataset:
+        """The band of the friction kernel's running integral, for a model with `memory`.
+
+        It starts at the friction that acts at once, and tends to `total_friction`. It is per unit mass where
+        there is inertia, and otherwise in units of kT, so that it tends to 1/D.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower`, `upper` and `least_squares` over `time`; the band holds `prob`. The coordinate
+            `beyond_fitted_lags` marks the times that are an extrapolation.
+        """
+        with threadpool_limits(1, "blas"):
+            return memory_kernel(self._posterior, self._draws, times, prob)
 
     def passage_time(
         self, start: Any, end: Any, *, data: Trajectory | None = None, prob: float = 0.9

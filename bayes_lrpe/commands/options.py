@@ -206,6 +206,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         "--potential", "NAME", "harmonic, quartic, hermite or free (default: harmonic; quartic if overdamped)"
     )
     add("--modes", "N", "langevin: how many oscillators add up in the one position (default: 1)", int)
+    add("--memory", "N", "how many hidden variables carry a friction kernel (default: 0)", int)
     add("--bandwidth", "N", "chain: how many neighbours the damping couples (default: 2)", int)
     add("--order", "N", "the order of a hermite potential (default: 5)", int)
     add("--velocity-variance", "KIND", "langevin with no velocity: fit (the default) or differences")

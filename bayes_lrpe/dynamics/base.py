@@ -12,6 +12,7 @@ from bayes_lrpe.data.circles import on_lines
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.data.trajectory import Trajectory, column_index, listed_columns
+from bayes_lrpe.dynamics.bath import Memory
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Equilibrium, Unconfined
 from bayes_lrpe.dynamics.measurement import Instrument, Measurement
@@ -126,6 +127,11 @@ class Family(ABC, Generic[D]):
     @property
     def mechanics(self) -> Mechanics | None:
         """How to read the state as a particle whose friction is the same everywhere, if it is one."""
+        return None
+
+    @property
+    def memory(self) -> Memory | None:
+        """The friction kernel, if there is one. The fit is then judged by the total friction."""
         return None
 
     @cached_property

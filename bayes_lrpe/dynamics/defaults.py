@@ -47,7 +47,7 @@ class Ladder:
     probes
         The functions whose displacements are measured.
     guess
-        Rough values of the parameters from the record's first steps.
+        Rough values of the parameters from the record's first steps, or None for the family's `guesses`.
     rung
         The lags that are fitted together, as multiples of the shortest one, which the record then chooses.
         With None, all lags are fitted.
@@ -55,13 +55,16 @@ class Ladder:
         Whether the paper's responses remain: to test the fit, and to be fitted if the user gives `lags`.
     lags
         From the longest lag that the record supports to the lags, all in samples.
+    reach
+        For a model with memory, how many correlation times the lags may span.
     """
 
     probes: tuple[Probe, ...]
-    guess: Callable[[Record], Values]
+    guess: Callable[[Record], Values] | None
     rung: tuple[int, ...] | None
     keeps_responses: bool
     lags: Callable[[int], Array] = doubling_lags
+    reach: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

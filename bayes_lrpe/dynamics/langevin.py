@@ -18,6 +18,7 @@ from bayes_lrpe.dynamics.kinematics import refuse_mismatch, refuse_without_inert
 from bayes_lrpe.dynamics.linear import RelaxationFamily
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.mechanics import Mechanics
+from bayes_lrpe.dynamics.memory import check_memory, with_memory
 from bayes_lrpe.dynamics.modes import modes_family
 from bayes_lrpe.dynamics.parameters import Entries, Parameter, damping_parameter, symmetric_parameter
 from bayes_lrpe.dynamics.potentials import Particle
@@ -55,6 +56,9 @@ class Langevin(Particle):
     velocity_variance
         Without velocities: "fit", or "differences" to take Λ from finite differences as the paper does.
         That needs many samples per period and no detector noise.
+    memory
+        The number of hidden variables, up to four, that carry a friction kernel for one position. `gamma` is
+        then the part of the friction that acts at once. See `Fit.memory_kernel`.
     """
 
     position: Columns
@@ -64,6 +68,7 @@ class Langevin(Particle):
     _: KW_ONLY
     order: int = 5
     velocity_variance: str = "fit"
+    memory: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,6 +86,9 @@ class Langevin(Particle):
         store_count(self, "modes", 1, 12)
         if self.modes > 1 and not (plain and self.dimension == 1):
             raise DataError("modes > 1 needs one position, no velocity and potential='harmonic'.")
+        check_memory(self)
+        if self.memory and (self.modes > 1 or differences):
+            raise DataError("memory needs modes=1 and velocity_variance='fit'.")
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
         positions = column_names(self.position, names)
@@ -107,6 +115,8 @@ class Langevin(Particle):
             raise DataError("Detector noise swamps finite differences. Use velocity_variance='fit'.")
         if self.velocity_variance == "differences" and measurement.lowpass:
             raise DataError("A slow detector shrinks finite differences. Use velocity_variance='fit'.")
+        if self.memory:
+            return with_memory(self, replace(self, memory=0).family(frame, measurement))
         if self.modes > 1:
             return modes_family(self, frame, measurement)
         if self.velocity is None:

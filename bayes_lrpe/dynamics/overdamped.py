@@ -12,6 +12,7 @@ from bayes_lrpe.dynamics.defaults import Ladder
 from bayes_lrpe.dynamics.guessing import first_steps
 from bayes_lrpe.dynamics.measurement import Measurement
 from bayes_lrpe.dynamics.mechanics import Mechanics
+from bayes_lrpe.dynamics.memory import check_memory, with_memory
 from bayes_lrpe.dynamics.parameters import Parameter, symmetric_parameter
 from bayes_lrpe.dynamics.potentials import Particle, positions_density
 from bayes_lrpe.dynamics.probes import broad_probes, local_probes
@@ -47,6 +48,9 @@ class Overdamped(Particle):
         The degree of the Hermite series, for `potential="hermite"`.
     diffusion
         "constant", or "spline" for a smooth D(x) of one position.
+    memory
+        The number of hidden variables, up to four, that make the bath of one position viscoelastic. D is then
+        named `short_time_diffusion`. See `Fit.memory_kernel`.
     """
 
     position: Columns
@@ -54,6 +58,7 @@ class Overdamped(Particle):
     _: KW_ONLY
     order: int = 5
     diffusion: str = "constant"
+    memory: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +66,9 @@ class Overdamped(Particle):
             raise unknown_name("diffusion", self.diffusion, ["constant", "spline"])
         if self.diffusion == "spline" and (self.dimension > 1 or self.is_free):
             raise DataError("diffusion='spline' needs one position, in a potential such as 'spline'.")
+        check_memory(self)
+        if self.memory and self.diffusion == "spline":
+            raise DataError("memory needs diffusion='constant'.")
 
     def standardise(self, record: Record) -> Frame:
         frame = super().standardise(record)
@@ -77,7 +85,9 @@ class Overdamped(Particle):
     def n_parameters(self, n_channels: int) -> int:
         return n_channels * (n_channels + 1) // 2
 
-    def family(self, frame: Frame, measurement: Measurement) -> "_OverdampedFamily":
+    def family(self, frame: Frame, measurement: Measurement) -> Family["Overdamped"]:
+        if self.memory:
+            return with_memory(self, replace(self, memory=0).family(frame, measurement))
         equilibrium, defaults = self._positions(frame)
         kind: type[_OverdampedFamily] = _OverdampedFamily
         probes = broad_probes(frame, range(self.dimension))

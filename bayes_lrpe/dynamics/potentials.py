@@ -34,6 +34,7 @@ class Particle(Dynamics, registered=False):
     position: Columns
     potential: str
     order: int
+    memory: int
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "position", frozen(self.position))

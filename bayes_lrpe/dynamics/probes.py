@@ -21,13 +21,17 @@ _BUMP_REACH = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """f(z) = shape(Σ weight · z[row] + offset), or the sum itself. `unit` is that of f."""
+    """f(z) = shape(Σ weight · z[row] + offset), or the sum itself. `unit` is that of f.
+
+    With `is_summed`, the displacement is that of f's running sum: of a position, if f is its increment.
+    """
 
     label: str
     weights: dict[int, float]
     offset: float = 0.0
     shape: Callable[[Array], Array] | None = None
     unit: float = 1.0
+    is_summed: bool = False
 
     def __call__(self, z: Array) -> Array:
         """f on standardised rows `z[row]`."""

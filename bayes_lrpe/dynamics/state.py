@@ -1,7 +1,7 @@
 """The first part of a reduced model: its variables, and what is recorded of them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,17 @@ class State:
             readout=np.eye(len(names), len(variables)),
             predicted=names,
             detectors={name: [row] for row, name in enumerate(names)},
+        )
+
+    def with_hidden(self, names: Sequence[str]) -> "State":
+        """The same with further hidden variables, which have no unit."""
+        more = (0, len(names))
+        return replace(
+            self,
+            variables=(*self.variables, *(_unused_name(name, self.variables) for name in names)),
+            origin=np.pad(self.origin, more),
+            unit=np.pad(self.unit, more, constant_values=1.0),
+            readout=np.pad(self.readout, ((0, 0), more)),
         )
 
     def variable_behind(self, row: int) -> int | None:

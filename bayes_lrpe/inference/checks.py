@@ -8,6 +8,7 @@ from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
 from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument, unseen_filter
 from bayes_lrpe.inference.likelihood import misfit_p_value
+from bayes_lrpe.inference.memory_checks import UNSEEN_LIMIT, VAGUENESS_LIMIT, FrictionDraws
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import ESS_LIMIT, R_HAT_LIMIT, Draws
 from bayes_lrpe.inference.summary import entry_draws
@@ -23,12 +24,14 @@ _Row = tuple[str, float, str, float, str]
 
 def run_checks(posterior: Posterior, draws: Draws) -> pd.DataFrame:
     """One row per check: `value`, `target`, `passed`, `advice`."""
+    friction = FrictionDraws.of(posterior, draws)
     rows = [
         *_sampler(posterior, draws),
         *_record(posterior),
         *_density(posterior),
         *_numerics(posterior),
-        *_with_cause(_box(posterior, draws), unseen_filter(posterior)),
+        *_with_cause(_box(posterior, draws, friction), unseen_filter(posterior)),
+        *_levelling(friction),
         _instrument(posterior),
         *_model(posterior),
     ]
@@ -131,11 +134,13 @@ def _numerics(posterior: Posterior) -> list[_Row]:
     ]
 
 
-def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
+def _box(posterior: Posterior, draws: Draws, friction: FrictionDraws | None) -> list[_Row]:
     training = posterior.training
     space, box, labels = training.space, training.surrogate.box, training.space.coordinate_labels
     natural = np.array(space.natural_limits) == [box.low, box.high]
     shares = np.where(natural, 0.0, crowding(posterior, draws))
+    if friction is not None:
+        shares = np.where(friction.relevant, shares, 0.0)
     side, coordinate = np.unravel_index(shares.argmax(), shares.shape)
     cuts = [(shares.max(), f"{labels[coordinate]} is cut off at the {('lower', 'upper')[side]} edge")]
     for name, (low, high, _) in posterior.walls.items():
@@ -147,6 +152,17 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
     free = training.best.u + training.gain @ training.best.residual
     pull = np.abs(free - np.clip(free, *space.natural_limits)) / se
     vagueness = se / space.spread(training.best.u)
+    vaguest, limit = (vagueness.max(), 1.0) if friction is None else (friction.vagueness, VAGUENESS_LIMIT)
+    doubt = (
+        f"The data hardly determine {labels[vagueness.argmax()]}: its error exceeds its size. Add "
+        "observables, lags or a prior, or simplify the model."
+    )
+    if friction is not None:  # the friction that acts at once may vanish
+        pull = np.where([label.startswith("gamma") for label in labels], 0.0, pull)
+        doubt = (
+            "The data hardly determine the total friction: this is its error over its size. Record for "
+            "longer or more often, or use less memory. If inertia does not show, fit Overdamped."
+        )
     return [
         (
             "box_edge",
@@ -164,14 +180,7 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             f"The data pull {labels[pull.argmax()]} this many standard errors beyond the valid models, so "
             "the posterior piles up at the limit. Choose another model.",
         ),
-        (
-            "identifiability",
-            vagueness.max(),
-            "≤",
-            1,
-            f"The data hardly determine {labels[vagueness.argmax()]}: its error exceeds its size. Add "
-            "observables, lags or a prior, or simplify the model.",
-        ),
+        ("identifiability", vaguest, "≤", limit, doubt),
         (
             "second_minimum",
             training.second_minimum.margin,
@@ -182,6 +191,17 @@ def _box(posterior: Posterior, draws: Draws) -> list[_Row]:
             "(entries='all'), or choose one with bounds.",
         ),
     ]
+
+
+def _levelling(friction: FrictionDraws | None) -> list[_Row]:
+    if friction is None:
+        return []
+    advice = (
+        "The record cannot show that the kernel's integral has levelled off: this share of it may come after "
+        f"t = {friction.seen:.3g}, half the longest lag. The total friction and the long-time diffusion are "
+        "then extrapolations. Quote memory_kernel up to that time, or give longer lags and longer runs."
+    )
+    return [("memory_levelled", friction.unseen, "≤", UNSEEN_LIMIT, advice)]
 
 
 def _with_cause(rows: list[_Row], cause: str | None) -> list[_Row]:

@@ -88,7 +88,7 @@ def climb(problem: Problem, exact: ModelResponse | None) -> Choice:
     return Choice(problem, best, noise, LagScan(np.array(rates), np.array(errors), index))
 
 
-def _weighting(problem: Problem, rung: tuple[int, ...], noise: Array) -> Array:
+def rung_weighting(problem: Problem, rung: tuple[int, ...], noise: Array) -> Array:
     """A matrix that whitens the statistics of `rung` and drops the others; shape (term, statistic)."""
     measured = problem.measured
     chosen = measured.statistics.displacements_at(rung)
@@ -104,7 +104,7 @@ def _weighting(problem: Problem, rung: tuple[int, ...], noise: Array) -> Array:
 def _fit(
     problem: Problem, modelled: ModelResponse, rung: tuple[int, ...], noise: Array, start: Array
 ) -> tuple[Problem, Minimum]:
-    problem = replace(problem, weighting=_weighting(problem, rung, noise))
+    problem = replace(problem, weighting=rung_weighting(problem, rung, noise))
     best = problem.descend(modelled, start)
     if len(problem.space.roughness):
         problem = replace(problem, reference=problem.reference | {"bend": np.array(_bend(problem, best))})
@@ -146,7 +146,7 @@ def _compare(
     across = np.eye(len(noise)) - best.jacobian @ best.gain(space)
     results: list[tuple[float, float, float]] = []
     for rung in rungs:
-        weighting = _weighting(problem, rung, noise)
+        weighting = rung_weighting(problem, rung, noise)
         slope = weighting @ faster
         gain = slope @ weighting / max(slope @ slope, 1e-300)
         own = np.sqrt(gain @ noise @ gain)

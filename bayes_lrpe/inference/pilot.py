@@ -99,6 +99,10 @@ def moves(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array
 
 def _error(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array) -> float:
     """The effect of a short simulation's noise on the estimate, in standard errors of the data."""
-    short = replace(modelled, n_windows=_WINDOWS)
-    covariance = problem.evaluator.noise(short, problem.point(best.u), _GROUPS)
+    return simulation_error(problem, replace(modelled, n_windows=_WINDOWS), best, noise)
+
+
+def simulation_error(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array) -> float:
+    """The same for the simulations of `modelled`."""
+    covariance = problem.evaluator.noise(modelled, problem.point(best.u), _GROUPS)
     return relative_error(best.gain(problem.space), covariance, noise)

@@ -88,7 +88,7 @@ class Problem:
 
     @property
     def is_local(self) -> bool:
-        """Whether the coordinates are a function's values at knots. Those far apart hardly interact."""
+        """Whether a prior shapes the posterior, which then fills little of its box."""
         return len(self.space.roughness) > 0
 
     def point(self, u: Array) -> Point:

@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_lrpe.inference import pilot
 from bayes_lrpe.inference.estimate import Estimate, LagScan, SecondMinimum, Training
+from bayes_lrpe.inference.kernel import search_kernel
 from bayes_lrpe.inference.ladder import climb
 from bayes_lrpe.inference.least_squares import Minimum, curvature_factor, second_minimum
 from bayes_lrpe.inference.problem import Numerics, Problem
@@ -41,6 +42,8 @@ _CLOUD_WIDTH, _CLOUD_FLOOR = 1.5, 0.02
 """Nodes spread half as far again as the posterior, and a little across its narrowest ridge."""
 _SPARSE_ORDERS = (4, 6, 8)
 """The lowest orders at which a sparse basis gains the products x y, x² y and x² y²."""
+_KERNEL_ORDERS, _SIMULATED_KERNEL_ORDERS = (3, 4, 5), (2,)
+"""A kernel's parameters all interact, so each order has several times the nodes of the one before."""
 
 
 class _Draft(NamedTuple):
@@ -72,6 +75,7 @@ def train(problem: Problem) -> tuple[Problem, Training]:
     visited: list[Minimum] = []
     try:
         start = _by_ladder if problem.measured.statistics.displacements else _by_search
+        start = _by_kernel if _has_kernel(problem) else start
         problem, draft = start(problem, visited)
         training = _train_near(problem, draft)
     except OverBudget:
@@ -93,6 +97,8 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         "modelled": modelled
     }
     orders = _SPARSE_ORDERS if problem.is_local else modelled.route.tolerances.orders[min(space.size, 4) - 1]
+    if _has_kernel(problem):
+        orders = _SIMULATED_KERNEL_ORDERS if modelled.route.is_simulated else _KERNEL_ORDERS
     if modelled.route.is_simulated:
         # Each order must gain a fifth to be worth the next, and an ambiguous fit is worth only the first.
         target, progress, n_held_out = _tolerated_error(estimate), 0.8, 6 + 2 * space.size
@@ -102,6 +108,8 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         target = 0.03 if space.size <= 3 else _tolerated_error(estimate)
         progress, n_held_out = 1.0, max(40, 4 * space.size)
     cloud = _cloud(estimate, box) if problem.is_local else None
+    if cloud is not None and _has_kernel(problem):
+        cloud = cloud._replace(is_sparse=False)
     trials: list[Training] = []
     for order in [problem.numerics.surrogate_order] if problem.numerics.surrogate_order else orders:
         try:
@@ -122,6 +130,11 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         curvature=curvature_factor(minima[0], kept.surrogate, space, kept.covariance),
         second_minimum=min(estimate.second_minimum, _second_minimum(problem, minima, kept.covariance)),
     )
+
+
+def _has_kernel(problem: Problem) -> bool:
+    """Whether a friction kernel is fitted to displacements."""
+    return problem.measured.family.memory is not None and bool(problem.measured.statistics.displacements)
 
 
 def _cloud(estimate: Estimate, box: Box) -> Cloud:
@@ -173,6 +186,13 @@ def _by_ladder(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draf
     return problem, _Draft(modelled, best, noise, _second_minimum(problem, [best], noise), scan)
 
 
+def _by_kernel(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draft]:
+    """The first estimate of a friction kernel."""
+    found = search_kernel(problem, _first_route(problem, ClosedForm()))
+    visited.append(found.best)
+    return found.problem, _Draft(*found[1:])
+
+
 def _first_route(problem: Problem, *routes: Route) -> ModelResponse | None:
     """The first of `routes` that applies."""
     point = problem.point(problem.space.coordinates(problem.reference))
@@ -197,7 +217,7 @@ def _train_near(problem: Problem, draft: _Draft) -> Training:
     """Measure every error at the draft, and train on the user's bounds or on a box of a few such errors."""
     modelled, best, noise, second, scan = draft
     space, point, evaluator = problem.space, problem.point(best.u), problem.evaluator
-    if modelled.route.is_simulated:
+    if modelled.route.is_simulated and not _has_kernel(problem):  # whose search has tuned it
         modelled = pilot.tuned(problem, modelled, best, noise)
     rows, dof = mixed_deviations(problem.measured, modelled, point, best.gain(space), evaluator)
     data = data_covariance(rows, dof, modelled, point, evaluator)

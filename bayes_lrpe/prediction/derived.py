@@ -182,7 +182,8 @@ def _values(
     """The name, the entry and the value at each point of every quantity."""
     mechanics = family.mechanics
     is_free = mechanics is not None and mechanics.is_free
-    modes = find_modes(models.damping, drawn) if is_linear else []
+    has_bath = mechanics is not None and family.memory is not None  # whose modes are as loose as its rates
+    modes = find_modes(models.damping, drawn) if is_linear and not has_bath else []
     for number, mode in enumerate(modes):
         values = mode.quantities()
         for name in mode.quoted(drawn):
@@ -191,7 +192,7 @@ def _values(
     if mechanics is None:
         return
     labels = mechanics.labels
-    for name, matrices in _matrices(mechanics, models, is_linear).items():
+    for name, matrices in _matrices(mechanics, models, is_linear, has_bath).items():
         for i, j in np.ndindex(len(labels), len(labels)):
             if len(labels) == 1:
                 yield name, (), matrices[:, 0, 0]
@@ -201,11 +202,13 @@ def _values(
                 yield name, (labels[i],), matrices[:, i, i]
 
 
-def _matrices(mechanics: Mechanics, models: LinearModel, is_linear: bool) -> dict[str, Array]:
+def _matrices(mechanics: Mechanics, models: LinearModel, is_linear: bool, has_bath: bool) -> dict[str, Array]:
     diffusion, matrices = mechanics.diffusion(models.damping, models.noise), {}
-    if mechanics.is_free:
+    if has_bath:  # it leads the table
+        matrices["total_friction"] = np.linalg.inv(diffusion)
+    if mechanics.is_free or has_bath:
         matrices["diffusion"] = diffusion
-    elif is_linear:
+    if is_linear and not mechanics.is_free:
         matrices["stiffness"] = mechanics.stiffness(models.covariance)
     matrices["friction"] = np.linalg.inv(diffusion)
     if mechanics.has_inertia:

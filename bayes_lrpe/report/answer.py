@@ -26,6 +26,10 @@ _MEANINGS = {
     "diffusion": "the diffusion coefficient",
     "frequency": "the angular frequency",
     "velocity_variance": "the variance of the unrecorded velocity",
+    "short_time_diffusion": "the diffusion coefficient before the memory acts",
+    "memory_friction": "the integral of one term of the friction kernel",
+    "memory_height": "such a term at time zero",
+    "memory_rate": "the damping rate of a hidden variable",
     "variance_ratio": "a mode's variance over that of mode 0",
     "noise": "the standard deviation of the detector noise",
     "lowpass_cutoff": "the cut-off of the detector's filter, in cycles per unit of time",
@@ -45,6 +49,7 @@ _QUESTIONS = {
     "constraint": "Do the data ask for a valid model?",
     "identifiability": "Do the data determine every parameter?",
     "second_minimum": "Is there just one best fit?",
+    "memory_levelled": "Does the record show the friction's integral levelling off?",
     "instrument": "Are the first lags free of any effect of the instrument that was left out?",
     "model_error": "Does the model follow the measured response?",
 }

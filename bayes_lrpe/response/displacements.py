@@ -31,6 +31,11 @@ class Displacements:
         """A name for each probe's curve."""
         return [f"displacement of {probe.label}" for probe in self.probes]
 
+    @property
+    def are_summed(self) -> Array:
+        """`Probe.is_summed` of each probe."""
+        return np.array([probe.is_summed for probe in self.probes], dtype=bool)
+
     def every(self, interval: int) -> "Displacements":
         """The same of a record that keeps one sample per `interval`."""
         return replace(self, lags=tuple(lag // interval for lag in self.lags))
@@ -45,7 +50,10 @@ class Displacements:
 
     def sums(self, chunk: Chunk) -> Array:
         """The number of pairs, then each probe's sum of halved squares; shape (1 + probe, lag)."""
-        return _halved_squares(self.values(chunk.z), chunk.pieces, np.array(self.lags))
+        values = self.values(chunk.z)
+        for row in np.flatnonzero(self.are_summed):
+            values[row] = np.cumsum(values[row])
+        return _halved_squares(values, chunk.pieces, np.array(self.lags))
 
 
 @jit(fastmath=True)

@@ -222,6 +222,7 @@ def measure(
     errors = deviations(np.hstack([values, initial, means_of_blocks]))
     if n_blocks > independent_blocks(record, statistics):  # the correlation time is known to a factor of two
         errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.frame.memory))
+    guess = None if ladder is None else ladder.guess
     return MeasuredResponse(
         family=family,
         choices=choices,
@@ -234,7 +235,7 @@ def measure(
         run_lengths=np.array([len(run) for run in record.runs]),
         sample=sample[:, :: -(-sample.shape[1] // 5_000)].copy(),
         findings=findings,
-        guesses=family.guesses(record, correlations, moments) if ladder is None else [ladder.guess(record)],
+        guesses=family.guesses(record, correlations, moments) if guess is None else [guess(record)],
         source=data.source,
         time_unit=data.time_unit,
     )
@@ -275,6 +276,11 @@ def _scales(statistics: Statistics, replicates: Replicates, sample: Array) -> tu
     observed = statistics.observe(sample).reshape(-1, sample.shape[1])
     spreads = np.outer(observed.std(axis=1), replicates.conjugates(statistics, sample).std(axis=1))
     variances = statistics.displacements.spread(statistics.displacements.values(sample).var(axis=1))
+    # A running sum has no variance, so each of its displacements is its own scale.
+    displaced = replicates.vectors[0, statistics.displacements_at(statistics.displacements.lags)]
+    variances = np.where(
+        statistics.displacements.spread(statistics.displacements.are_summed), displaced, variances
+    )
     scale = statistics.flatten(spreads[None], variances, statistics.static_values(sample).std(axis=1))
     if not (scale > 0).all():
         raise DataError(

@@ -16,6 +16,8 @@ from bayes_lrpe.support.errors import DataError
 FEWEST_BLOCKS = 10
 _SHORT_BLOCKS = 100
 """Weights need this many blocks. A displacement's error is short-lived, so its blocks may be short."""
+_MEMORY_BLOCKS, _MEMORY_WINDOW = 400, 64
+"""A kernel takes dozens of lags, whose weights need more blocks. Those come second to lags of two decades."""
 
 
 def chosen_ladder(family: Family[Any], choices: Choices, prefers_paper: bool) -> Ladder | None:
@@ -27,6 +29,10 @@ def chosen_ladder(family: Family[Any], choices: Choices, prefers_paper: bool) ->
         if "knots" in family.frame.learned:
             raise DataError(
                 "diffusion='spline' has statistics of its own. Of their settings, only lags applies."
+            )
+        if ladder.reach is not None:
+            raise DataError(
+                "A model with memory has statistics of its own. Of their settings, only lags applies."
             )
         return None
     return None if ladder.keeps_responses and (prefers_paper or choices.lags is not None) else ladder
@@ -40,6 +46,10 @@ def planned_displacements(record: Record, ladder: Ladder, times: Any) -> Displac
     shortest = max(ladder.rung or (2,))
     # Beyond the correlation time a displacement has levelled off, and a block must hold two lags.
     longest = min(shortest * record.frame.memory, record.n_samples // (2 * _SHORT_BLOCKS))
+    if ladder.reach is not None:
+        supported = max(record.n_samples // (2 * _MEMORY_BLOCKS), _MEMORY_WINDOW)
+        reach = max(ladder.reach * record.frame.memory, _MEMORY_WINDOW)
+        longest = int(min(reach, supported, record.n_samples // (2 * _SHORT_BLOCKS)))
     candidates = ladder.lags(max(longest, shortest)).tolist()
     lags = tuple(lag for lag in candidates if lag <= 2 or record.pairs(lag) >= record.n_samples / 4)
     if ladder.rung is None:
@@ -72,4 +82,7 @@ def jackknife_blocks(record: Record, statistics: Statistics, family: Family[Any]
     n_blocks = independent_blocks(record, statistics)
     if statistics.displacements:
         n_blocks = max(n_blocks, min(_SHORT_BLOCKS, record.n_samples // 5))
+    if statistics.displacements and family.memory is not None:
+        length = max(2 * statistics.window, 8 * statistics.frame.memory)
+        n_blocks = max(n_blocks, min(record.n_samples // length, _MEMORY_BLOCKS))
     return min(n_blocks, _SHORT_BLOCKS) if is_costly(family) else n_blocks

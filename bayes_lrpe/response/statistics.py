@@ -139,7 +139,7 @@ class Statistics:
     @property
     def interval(self) -> int:
         """The coarsest spacing of samples from which all can be measured."""
-        return int(np.gcd.reduce(self.all_lags))
+        return 1 if self.displacements.are_summed.any() else int(np.gcd.reduce(self.all_lags))
 
     @property
     def window(self) -> int:
@@ -228,9 +228,16 @@ class Statistics:
     def _linear_displacements(self, instrument: Instrument, model: LinearModel, theta: Values) -> Array:
         if not self.displacements:
             return np.zeros(0)
-        covariances = self._covariances(instrument, model, theta, np.append(0, self.displacements.lags))
+        lags, are_summed = np.append(0, self.displacements.lags), self.displacements.are_summed
+        needed = np.arange(lags[-1] + 1) if are_summed.any() else lags
+        covariances = self._covariances(instrument, model, theta, needed)
         weights = self.displacements.values(np.eye(covariances.shape[1]))
-        return np.einsum("pi,lij,pj->pl", weights, covariances[0] - covariances[1:], weights).ravel()
+        curves = np.einsum("pi,lij,pj->pl", weights, covariances, weights)
+        values = curves[:, :1] - curves
+        # Half the variance of a sum of k terms grows by C(0)/2 + C(1) + … + C(k) with the next term.
+        growth = np.cumsum(curves[are_summed], axis=1) - curves[are_summed, :1] / 2
+        values[are_summed, 1:] = np.cumsum(growth[:, :-1], axis=1)
+        return values[:, np.searchsorted(needed, lags[1:])].ravel()
 
     def _covariances(self, instrument: Instrument, model: LinearModel, theta: Values, lags: Array) -> Array:
         return instrument.covariances(model, theta, lags)

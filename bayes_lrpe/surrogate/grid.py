@@ -119,10 +119,14 @@ def design(dimension: int, order: int) -> Design:
 
 
 class Cloud(NamedTuple):
-    """A normal law of positions in the cube: `centre` + `root` · standard normals."""
+    """A normal law of positions in the cube: `centre` + `root` · standard normals.
+
+    `is_sparse` says that the coordinates hardly interact.
+    """
 
     centre: Array
     root: Array
+    is_sparse: bool = True
 
     def positions(self, levels: Array) -> Array:
         """From even `levels` in (0, 1), of shape (node, coordinate)."""
@@ -132,10 +136,10 @@ class Cloud(NamedTuple):
 def cloud_design(order: int, cloud: Cloud) -> Design:
     """Regression on Sobol points that follow `cloud`, for a posterior that fills little of the cube.
 
-    The basis is sparse: each coordinate up to `order`, but products only of low degrees.
+    A sparse basis has each coordinate up to `order`, but products only of low degrees.
     """
     chaospy, dimension = load_chaospy(), len(cloud.centre)
-    basis = Basis(_exponents(dimension, order, _NORMS[-1:]))
+    basis = Basis(_exponents(dimension, order, _NORMS[-1:] if cloud.is_sparse else _NORMS))
     levels = chaospy.Iid(chaospy.Uniform(0, 1), dimension).sample(3 * len(basis.exponents), rule="sobol").T
     nodes = cloud.positions(levels)
     return Design(basis, nodes, np.linalg.pinv(basis.values(nodes)))

@@ -1,0 +1,180 @@
+"""The first estimate of a model with memory, and the simulations that refine it.
+
+A kernel's cost has several minima and long ridges. So many guesses are ranked, the best few are followed
+under mild weights, and only then do the weights follow the noise. Priors hold what the data leave loose:
+wide ones during the search, and then ones that are centred on its result, so that they add no bias.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_lrpe.inference.estimate import LagScan, SecondMinimum
+from bayes_lrpe.inference.ladder import rung_weighting
+from bayes_lrpe.inference.least_squares import Minimum, minimise, ranked
+from bayes_lrpe.inference.pilot import GRID_WORK, simulation_error
+from bayes_lrpe.inference.problem import Problem
+from bayes_lrpe.inference.search import starting_values
+from bayes_lrpe.response.covariance import data_covariance
+from bayes_lrpe.response.modelled import ModelResponse
+from bayes_lrpe.response.routes import Correlations
+from bayes_lrpe.support.arrays import Array
+from bayes_lrpe.surrogate.box import Box
+
+_SEARCH_LEEWAY = 3.0
+"""In the logarithm: a factor of twenty from the typical guess is one standard deviation."""
+_MILD = 0.02
+"""While a fit is rough, no statistic is trusted to a smaller share of itself."""
+_EXACT_STARTS, _SIMULATED_STARTS = 6, 2
+_ROUGH_STEPS = 20
+_ROUGH_WORK = GRID_WORK / 2000
+"""For one simulation of the search, which takes a few hundred."""
+_FEWEST_WINDOWS = 512
+_STEP_TOLERANCE = 0.2
+"""Frequencies are then biased by 0.2%, and frictions by less."""
+_SIMULATED_SHARE = 0.15
+"""A simulation's noise does not cancel against the equilibrium as the data's does. The weights allow for this
+share of it, as from a simulation seven times as long as the record."""
+_SIMULATION_ERROR = 0.3
+"""The aim for one node, in standard errors of the data."""
+_NODES_PER_COORDINATE = 20
+"""About what a quadratic surrogate takes, with its held-out nodes."""
+_MOST_ROUNDS = 6
+_AXIS_STEP, _LONGEST_STEP = 6.0, 0.3
+"""Differences span six standard errors, to stand clear of the noise, or else this share of a spread."""
+_DISTINCT = 3.0
+"""In standard errors of the total friction. Minima that are closer give the same answer."""
+
+
+class Found(NamedTuple):
+    """The problem with its weights and priors, the route for its grid, and what the search found."""
+
+    problem: Problem
+    modelled: ModelResponse
+    best: Minimum
+    noise: Array
+    second_minimum: SecondMinimum
+    scan: LagScan
+
+
+def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
+    """Fit the displacements at all lags. The model is simulated unless there is an `exact` route."""
+    measured = problem.measured
+    lags, rows = measured.statistics.displacements.lags, measured.joint_deviations
+    raw = rows[:, : len(measured.values)].T @ rows[:, : len(measured.values)]
+    mild = rung_weighting(problem, lags, raw + np.diag((_MILD * measured.values) ** 2))
+    problem, starts = _widely(replace(problem, weighting=mild))
+    modelled = exact or _simulated(problem, starts[0], _ROUGH_WORK)
+    costs = (((measured.values - problem.attempts(modelled, starts)) @ mild.T) ** 2).sum(axis=1)
+    chosen = starts[np.argsort(costs)[: _EXACT_STARTS if exact else _SIMULATED_STARTS]]
+    minima = ranked([problem.descend(modelled, u, _ROUGH_STEPS) for u in chosen], problem.space)
+
+    if exact is None:
+        modelled = _simulated(problem, minima[0].u, 8 * _ROUGH_WORK)
+    point = problem.point(minima[0].u)
+    noise = data_covariance(rows, len(rows) - 1, modelled, point, problem.evaluator).covariance
+    shape = noise if exact else noise + _SIMULATED_SHARE * raw
+    problem = replace(problem, weighting=rung_weighting(problem, lags, shape))
+    if exact is None:
+        best, others = _by_axes(problem, modelled, replace(minima[0], weighting=problem.weighting)), []
+    else:
+        best, *others = ranked([problem.descend(exact, m.u, 50) for m in _distinct(minima)], problem.space)
+
+    wide, problem = problem, replace(problem, reference=problem.space.values(best.u))
+    best = replace(best, u=problem.space.coordinates(problem.reference))
+    if exact is not None:
+        best = problem.descend(exact, best.u)
+    total, error = _total_friction(problem, best, noise)
+    second = _second_minimum(wide, best, others, total, error)
+    if exact is None or not problem.numerics.closed_form:
+        modelled = _tuned(problem, best, noise)
+    return Found(problem, modelled, best, noise, second, LagScan(np.array([total]), np.array([error]), 0))
+
+
+def _widely(problem: Problem) -> tuple[Problem, Array]:
+    """The problem with wide priors about the typical guess, and every guess in its coordinates."""
+    guesses = starting_values(problem.measured)
+    typical = {name: np.median([guess[name] for guess in guesses], axis=0) for name in guesses[0]}
+    problem = replace(problem, reference=typical | {"leeway": np.array(_SEARCH_LEEWAY)})
+    return problem, np.array([problem.space.coordinates(guess) for guess in guesses])
+
+
+def _distinct(minima: list[Minimum]) -> list[Minimum]:
+    """Without those that have the cost of a better one, and so are the same."""
+    costs = np.array([minimum.cost for minimum in minima])
+    return [m for k, m in enumerate(minima) if not np.isclose(costs[:k], m.cost, rtol=1e-3).any()]
+
+
+def _simulated(problem: Problem, u: Array, work: float) -> ModelResponse:
+    """Simulations that cost about `work` near `u`, and are at most four times as long as the record."""
+    measured, route = problem.measured, Correlations()
+    modelled = replace(problem.modelled(route), tolerance=_STEP_TOLERANCE, n_windows=2**20)
+    affordable = modelled.n_windows * work / route.work(modelled, problem.point(u))
+    enough = 4 * measured.run_lengths.sum() / measured.statistics.window
+    return replace(modelled, n_windows=int(max(min(affordable, enough), _FEWEST_WINDOWS)))
+
+
+def _tuned(problem: Problem, best: Minimum, noise: Array) -> ModelResponse:
+    """The simulations for the grid: as long as is needed or affordable."""
+    modelled = _simulated(problem, best.u, 8 * _ROUGH_WORK)
+    work = _NODES_PER_COORDINATE * problem.space.size * modelled.route.work(modelled, problem.point(best.u))
+    wanted = (simulation_error(problem, modelled, best, noise) / _SIMULATION_ERROR) ** 2
+    factor = min(wanted, 2 * GRID_WORK / work) * problem.numerics.effort
+    return replace(modelled, n_windows=max(int(modelled.n_windows * factor), _FEWEST_WINDOWS))
+
+
+def _by_axes(problem: Problem, modelled: ModelResponse, best: Minimum) -> Minimum:
+    """Gauss–Newton steps, with slopes from long differences along the axes of the posterior.
+
+    Differences along the coordinates would lose the slope of a ridge in the simulation's noise.
+    """
+    space, values = problem.space, problem.measured.values
+    for _ in range(_MOST_ROUNDS):
+        spread = space.spread(best.u)
+        design = np.vstack([best.weighted(best.jacobian), space.roughness]) * spread
+        _, strengths, axes = np.linalg.svd(design, full_matrices=False)
+        shifts = np.minimum(_AXIS_STEP / strengths, _LONGEST_STEP)[:, None] * axes * spread
+        above, below = (np.clip(best.u + sign * shifts, *space.limits) for sign in (1, -1))
+        results = problem.attempts(modelled, np.vstack([above, below, best.u]))
+        up, down = np.split(results[:-1], 2)
+        jacobian, start, centre = np.linalg.lstsq(above - below, up - down)[0].T, best.u, results[-1]
+        best = minimise(
+            values,
+            lambda u, j=jacobian, s=start, c=centre: c + j @ (u - s),  # type: ignore[misc]
+            lambda u, j=jacobian: j,  # type: ignore[misc]
+            space,
+            Box(start - _LONGEST_STEP * spread, start + _LONGEST_STEP * spread).within(space),
+            start,
+            weighting=problem.weighting,
+        )
+        if np.sum(best.weighted(jacobian @ (best.u - start)) ** 2) < 2 * space.size:
+            break
+    return best
+
+
+def _total(problem: Problem, u: Array) -> float:
+    """The total friction, or its greatest entry."""
+    memory = problem.measured.family.memory
+    assert memory is not None
+    return float(memory.integral(problem.space.values(u), np.array([np.inf])).max())
+
+
+def _total_friction(problem: Problem, best: Minimum, noise: Array) -> tuple[float, float]:
+    """Its value and its standard error."""
+    space, total, gain = problem.space, _total(problem, best.u), best.gain(problem.space)
+    steps = 1e-6 * space.spread(best.u)
+    slopes = np.array([_total(problem, best.u + shift) - total for shift in np.diag(steps)]) / steps
+    return total, float(np.sqrt(slopes @ (gain @ noise @ gain.T + best.prior_covariance(space)) @ slopes))
+
+
+def _second_minimum(
+    problem: Problem, best: Minimum, others: list[Minimum], total: float, error: float
+) -> SecondMinimum:
+    """The best of the `others` that has another total friction. Any misfit of the best counts as noise."""
+    excess = max(best.cost / len(best.weighted(best.residual)), 1.0)
+    for other in others:
+        if abs(_total(problem, other.u) - total) > _DISTINCT * error:
+            margin = np.sqrt(max(other.cost - best.cost, 0.0) / excess)
+            return SecondMinimum(float(margin), problem.space.describe(other.u))
+    return SecondMinimum(np.inf, "no other total friction")
