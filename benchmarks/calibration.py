@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 from cases import CASES as PARAMETER_CASES
 from derived_cases import DERIVED_CASES, DerivedCase
+from landscape_cases import LANDSCAPE_CASES, BandCase
 from matplotlib.figure import Figure
 from scipy import linalg, optimize, stats
 
@@ -27,7 +28,7 @@ import bayes_lrpe as lr
 from bayes_lrpe.inference.calibration import METHODS, coverage_table, outcome
 from bayes_lrpe.prediction.derived import THERMAL
 
-CASES = PARAMETER_CASES | DERIVED_CASES
+CASES = PARAMETER_CASES | DERIVED_CASES | LANDSCAPE_CASES
 EFFICIENCY_CASES = {"harmonic γ/ω=0.5, long": 1.35, "harmonic γ/ω=0.5, long, none": 1.15}
 
 
@@ -49,6 +50,9 @@ def fit_one(name: str, number: int) -> tuple[np.ndarray, list[str], list[str]]:
     except lr.DataError:
         return np.full((len(METHODS), 3, size), np.nan), [], ["refused"]
     failed = list(fit.checks.index[~fit.checks["passed"]])
+    if isinstance(case, BandCase):
+        with warnings.catch_warnings(action="ignore", category=lr.FitWarning):
+            return case.outcome(fit), list(case.rows), failed
     if isinstance(case, DerivedCase):
         return derived_outcome(fit, case), list(case.rows), failed
     table = fit.compare().iloc[:size]

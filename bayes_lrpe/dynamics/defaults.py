@@ -57,6 +57,8 @@ class Ladder:
         From the longest lag that the record supports to the lags, all in samples.
     reach
         For a model with memory, how many correlation times the lags may span.
+    anchor
+        Lags that belong to every rung, for a parameter that only they show.
     """
 
     probes: tuple[Probe, ...]
@@ -65,6 +67,7 @@ class Ladder:
     keeps_responses: bool
     lags: Callable[[int], Array] = doubling_lags
     reach: float | None = None
+    anchor: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

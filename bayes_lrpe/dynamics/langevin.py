@@ -158,7 +158,8 @@ class Langevin(Particle):
         if self.is_gaussian or self.dimension > 1:  # displacements cannot see a damping matrix rotate
             return None
         probes = broad_probes(frame, range(1)) + broad_probes(frame, range(1, len(frame.names)))
-        return Ladder(probes, guess, (1, 2, 4), self.potential != "spline")
+        anchor = (1,) if self.velocity is None else ()  # longer lags see only Λ/γ
+        return Ladder(probes, guess, (1, 2, 4), self.potential != "spline", anchor=anchor)
 
 
 def _velocity_guess(record: Record) -> Values:

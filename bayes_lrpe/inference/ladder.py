@@ -1,7 +1,7 @@
 """The choice of lags and weights for displacements.
 
 Short lags are sharp, and wrong if the coordinate has memory. Long lags are noisy, and right about the slow
-kinetics. So the model is fitted on each rung of lags in turn, from the shortest, until no longer rung asks
+kinetics. So the model is fitted on each rung of lags in turn, from the sharpest, until no longer rung asks
 for another rate. The weights follow the noise, whose shape does not change with the record's length.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_lrpe.dynamics.space import Space
 from bayes_lrpe.inference.estimate import LagScan
-from bayes_lrpe.inference.least_squares import Minimum
+from bayes_lrpe.inference.least_squares import Minimum, pseudo_inverse, standard_errors
 from bayes_lrpe.inference.pilot import for_rung
 from bayes_lrpe.inference.problem import Problem
 from bayes_lrpe.response.covariance import data_covariance
@@ -29,11 +29,18 @@ _PLAIN_MISFIT = 10.0
 _NEGLIGIBLE_FIRST, _NEGLIGIBLE = 0.01, 0.03
 """Changes of the rate that are not worth a longer lag. Once the first rung has failed, the model is only an
 approximation, and no better than the second figure."""
+_LEAST_SHARE = 0.1
+"""A vague rung's rate is found to first order, which could make it negative."""
+_SHARPER = 1.3
+"""A longer rung is taken in place of one whose error is larger by this factor."""
 _VAGUEST = 0.25
 """A rung that gives the rate with a larger relative error, and any beyond it, cannot judge the others."""
 _RIDGE = 0.02
 """The share of a statistic's variance that the weights take as independent. It keeps them from resting on a
 cancellation so fine that a slight error of the model or of the scheme would upset it."""
+_SIMULATED_SHARE = 0.3
+"""Much of the data's noise cancels against the equilibrium that was fitted to them, and a simulation's does
+not. Weights that allow for this share of the uncancelled noise keep the simulations short."""
 _STALE = 1.25
 """The noise is measured again once the rate has changed by this factor."""
 _BENDS = np.geomspace(0.003, 1.0, 30)
@@ -61,31 +68,44 @@ def climb(problem: Problem, exact: ModelResponse | None) -> Choice:
     """
     measured, rungs = problem.measured, problem.measured.statistics.displacements.rungs
     rows = measured.joint_deviations
-    noise = rows[:, : len(measured.values)].T @ rows[:, : len(measured.values)]
-    u, rate_of_noise, rates, errors = problem.space.coordinates(problem.reference), 0.0, [], []
-    for index, rung in enumerate(rungs):
-        modelled = exact or for_rung(problem, rung)
-        problem, best = _fit(problem, modelled, rung, noise, u)
+    noise = raw = rows[:, : len(measured.values)].T @ rows[:, : len(measured.values)]
+    caution = _SIMULATED_SHARE * raw if exact is None else 0 * raw
+    guess = u = problem.space.coordinates(problem.reference)
+    rates, errors = np.zeros((2, len(rungs)))
+    index, n_rejected, rate_of_noise = 0, 0, 0.0
+    while True:
+        modelled = exact or for_rung(problem, rungs[index])
+        problem, best = _fit(problem, modelled, rungs[index], noise + caution, u)
         rate = _rate(problem.space, best.u)
         if exact is None or not rate / _STALE < rate_of_noise < rate * _STALE:
             point, rate_of_noise = problem.point(best.u), rate
             noise = data_covariance(rows, len(rows) - 1, modelled, point, problem.evaluator).covariance
             total = noise + problem.evaluator.noise(modelled, point, 64)
-            problem, best = _fit(problem, modelled, rung, noise, best.u)
-        u = best.u
-        shifts, shift_errors, own_errors = _compare(problem, best, rungs[index:], total)
-        is_trusted = index == 0 and best.cost < _PLAIN_MISFIT * len(best.weighted(best.residual))
-        allowed = (_BENEFIT_OF_DOUBT if is_trusted else _AGREEMENT) * shift_errors
-        negligible = _NEGLIGIBLE if index else _NEGLIGIBLE_FIRST
-        if problem.is_local:  # a longer lag blurs D(x), which a change within each knot's error is not worth
-            negligible = max(negligible, _AGREEMENT * float(np.median(best.se(problem.space, noise))))
-        if np.all(np.abs(shifts) <= np.maximum(allowed, negligible)):
-            break
-        rates.append(_rate(problem.space, u))
-        errors.append(rates[-1] * own_errors[0])
-    rate = _rate(problem.space, u)
-    rates, errors = [*rates, *rate * (1 + shifts)], [*errors, *rate * own_errors]
-    return Choice(problem, best, noise, LagScan(np.array(rates), np.array(errors), index))
+            problem, best = _fit(problem, modelled, rungs[index], noise + caution, best.u)
+        weightings = [rung_weighting(problem, rung, total + caution) for rung in rungs[index:]]
+        shifts, shift_errors, own_errors = _compare(problem, best, weightings, total)
+        rates[index:], errors[index:] = _rate(problem.space, best.u) * np.array(
+            [np.maximum(1 + shifts, _LEAST_SHARE), own_errors]
+        )
+        sharpest = int(np.argmax(own_errors <= _SHARPER * own_errors.min()))
+        if sharpest:  # at short lags, inertia or detector noise can hide the rate
+            index, u = index + sharpest, best.u if own_errors[0] < _VAGUEST else guess
+            continue
+        n_clear = 1 + int(np.argmax(np.append(own_errors[1:] > _VAGUEST, True)))
+        if np.all((np.abs(shifts) <= _allowed(problem, best, noise, shift_errors, n_rejected))[:n_clear]):
+            return Choice(
+                problem, best, noise, LagScan(rates[: index + n_clear], errors[: index + n_clear], index)
+            )
+        index, n_rejected, u = index + 1, n_rejected + 1, best.u
+
+
+def _allowed(problem: Problem, best: Minimum, noise: Array, shift_errors: Array, n_rejected: int) -> Array:
+    """By what share a longer rung may change the rate, and still agree."""
+    is_trusted = not n_rejected and best.cost < _PLAIN_MISFIT * len(best.weighted(best.residual))
+    negligible = _NEGLIGIBLE if n_rejected else _NEGLIGIBLE_FIRST
+    if problem.is_local:  # a longer lag blurs D(x), which a change within each knot's error is not worth
+        negligible = max(negligible, _AGREEMENT * float(np.median(best.se(problem.space, noise))))
+    return np.maximum((_BENEFIT_OF_DOUBT if is_trusted else _AGREEMENT) * shift_errors, negligible)
 
 
 def rung_weighting(problem: Problem, rung: tuple[int, ...], noise: Array) -> Array:
@@ -95,7 +115,7 @@ def rung_weighting(problem: Problem, rung: tuple[int, ...], noise: Array) -> Arr
     covariance, squares = noise[np.ix_(chosen, chosen)], measured.values[chosen] ** 2
     # No statistic is trusted to a smaller share of itself than the typical one.
     floor = np.maximum(covariance.diagonal(), squares * np.median(covariance.diagonal() / squares))
-    ridge = max(_RIDGE, len(chosen) / (2 * len(measured.deviations)))  # few blocks blur the correlations
+    ridge = max(_RIDGE, (len(chosen) / len(measured.deviations)) ** 2)  # few blocks blur the correlations
     weighting = np.zeros((len(chosen), len(noise)))
     weighting[:, chosen] = np.linalg.inv(np.linalg.cholesky(covariance + ridge * np.diag(floor)))
     return weighting
@@ -136,25 +156,24 @@ def _rate(space: Space, u: Array) -> float:
 
 
 def _compare(
-    problem: Problem, best: Minimum, rungs: tuple[tuple[int, ...], ...], noise: Array
+    problem: Problem, best: Minimum, weightings: list[Array], noise: Array
 ) -> tuple[Array, Array, Array]:
-    """By what share each of `rungs` would change the rate that the first gave, with the error of that
-    change and of its own rate. Rungs that are too vague are left out."""
-    space, name = problem.space, problem.space.shown[0].name
+    """The share by which each weighting would change the rate, its error, and the error of that rate itself.
+
+    The first weighting is that of `best`. The change holds the other parameters fixed, and the rate's own
+    error lets them follow. That error includes the weights' ridge, so a rung does not count as sharp for a
+    cancellation that they distrust.
+    """
+    space, (leading, *others) = problem.space, problem.space.shown
     values = space.values(best.u)
-    faster = best.jacobian @ (space.coordinates(values | {name: 1.001 * values[name]}) - best.u) / 0.001
+    step = space.coordinates(values | {leading.name: 1.001 * values[leading.name]}) - best.u
+    faster = best.jacobian @ step / 0.001
+    is_other = np.concatenate([np.full(p.size, p in others) for p in space.parameters])
+    slopes = np.column_stack([faster, best.jacobian[:, is_other] * space.spread(best.u)[is_other]])
     across = np.eye(len(noise)) - best.jacobian @ best.gain(space)
-    results: list[tuple[float, float, float]] = []
-    for rung in rungs:
-        weighting = rung_weighting(problem, rung, noise)
-        slope = weighting @ faster
-        gain = slope @ weighting / max(slope @ slope, 1e-300)
-        own = np.sqrt(gain @ noise @ gain)
-        if not results:
-            results.append((0.0, 0.0, own))
-        elif 0 < own < _VAGUEST:
-            results.append((gain @ best.residual, np.sqrt(gain @ across @ noise @ across.T @ gain), own))
-        else:
-            break
-    shifts, shift_errors, own_errors = np.transpose(results)
-    return shifts, shift_errors, own_errors
+    alone = np.vstack([pseudo_inverse(w @ slopes[:, :1], np.ones(1)) @ w for w in weightings])
+    own_errors = np.array(
+        [np.linalg.norm(pseudo_inverse(w @ slopes, np.ones(len(slopes.T)))[0]) for w in weightings]
+    )
+    alone[0] = 0.0
+    return alone @ best.residual, standard_errors(alone @ across, noise), own_errors

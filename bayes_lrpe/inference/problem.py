@@ -19,6 +19,9 @@ from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import MAX_ORDER, Cloud
 
+_HALVINGS = 2
+"""A model that still blows up at a quarter of its step is unstable, not just stiff."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Numerics:
@@ -106,6 +109,7 @@ class Problem:
             step=None if step is None else step / family.frame.dt,
             seed=self.seed,
             precision=self.numerics.precision,
+            halvings=_HALVINGS if step is None else 0,
         )
 
     def attempts(self, modelled: ModelResponse, nodes: Array) -> Array:

@@ -126,7 +126,9 @@ def _unverified(posterior: Posterior, expected: float) -> float:
     scan = posterior.training.scan
     if scan is None or scan.chosen == 0:
         return 0.0
-    change = np.abs(np.log(scan.rates[: scan.chosen] / scan.rates[scan.chosen])).max()
+    rates, errors, chosen = scan.rates[: scan.chosen], scan.errors[: scan.chosen], scan.rates[scan.chosen]
+    is_clear = (np.abs(rates - chosen) > _DISAGREEMENT * errors) & (rates > _DISAGREEMENT * errors)
+    change = np.abs(np.log(rates[is_clear] / chosen)).max(initial=0.0)
     return float(min(change**2, 1 / expected))
 
 

@@ -1,7 +1,7 @@
 """Every evaluation of a model during one fit passes through here, and is paid from one budget of work."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Evaluator:
         for point in points:
             with suppress(SimulationError, np.linalg.LinAlgError):
                 self.spend(modelled.route.work(modelled, point))
-        tasks = [(modelled, [point]) for point in points]
+        tasks = [(replace(modelled, halvings=0), [point]) for point in points]
         if modelled.route.is_simulated:
             return np.vstack(self.runner.map(_attempt, tasks))
         return np.vstack([_attempt(task) for task in tasks])
@@ -63,13 +63,13 @@ class Evaluator:
     def noise(self, modelled: ModelResponse, point: Point, n_groups: int) -> Array:
         """Σ_simulation, from independent groups of replicas; shape (statistic, statistic)."""
         self.spend(modelled.route.work(modelled, point))
-        errors = modelled.evaluate(point, n_groups)[1:]
+        errors = modelled.evaluate_stably(point, n_groups)[1:]
         return errors.T @ errors
 
 
 def _evaluate(task: _Task) -> Array:
     modelled, points = task
-    return np.array([modelled.evaluate(point)[0] for point in points])
+    return np.array([modelled.evaluate_stably(point)[0] for point in points])
 
 
 def _attempt(task: _Task) -> Array:

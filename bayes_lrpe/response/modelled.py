@@ -110,6 +110,8 @@ class ModelResponse:
     focus, rough_windows
         The lags of the only displacements that carry weight, if others do not. `n_windows` is then for those
         alone, and the other statistics get this many windows of their own.
+    halvings
+        How often `evaluate_stably` may halve the step.
     """
 
     family: Family[Any]
@@ -123,10 +125,24 @@ class ModelResponse:
     precision: str | None = None
     focus: tuple[int, ...] = ()
     rough_windows: int = 0
+    halvings: int = 0
 
     def evaluate(self, point: Point, n_groups: int = 1) -> Array:
         """`Route.evaluate`, scaled; shape (1 + group, statistic)."""
         return self.route.evaluate(self, point, n_groups) / self.scale
+
+    def evaluate_stably(self, point: Point, n_groups: int = 1) -> Array:
+        """The same, with the step halved if a rare excursion blows up one that suits the typical rate."""
+        modelled = self
+        for _ in range(self.halvings):
+            try:
+                return modelled.evaluate(point, n_groups)
+            except SimulationError:
+                model = self.family.model(point.theta, point.moments)
+                if modelled.largest_step(model) * _MOST_SUBSTEPS < 2:
+                    raise
+                modelled = replace(modelled, step=modelled.dividing_step(model, self.statistics.interval) / 2)
+        return modelled.evaluate(point, n_groups)
 
     def dtype(self, model: Model) -> type:
         """The type of a simulation's state."""

@@ -54,7 +54,7 @@ def planned_displacements(record: Record, ladder: Ladder, times: Any) -> Displac
     lags = tuple(lag for lag in candidates if lag <= 2 or record.pairs(lag) >= record.n_samples / 4)
     if ladder.rung is None:
         return Displacements(ladder.probes, lags, (lags,))
-    rungs = (tuple(lag * multiple for multiple in ladder.rung) for lag in lags)
+    rungs = (tuple(sorted({*ladder.anchor, *(lag * multiple for multiple in ladder.rung)})) for lag in lags)
     return Displacements(ladder.probes, lags, tuple(rung for rung in rungs if rung[-1] in lags) or (lags,))
 
 

@@ -174,7 +174,7 @@ class Correlations(_Simulated):
 class _Bursts(Correlations):
     """Many short records. Each starts afresh from ρ, which averages over slow changes far sooner."""
 
-    most_replicas, windows_per_replica, step_cost = 2**16, 6, 2
+    most_replicas, windows_per_replica = 2**16, 6
 
 
 class Focused(Correlations):
