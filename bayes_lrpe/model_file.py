@@ -16,6 +16,7 @@ from bayes_lrpe.dynamics import SDE
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.prediction.derived import checked_energy
 from bayes_lrpe.storage.kinds import COLUMN, COLUMNS, FLAG, NUMBER, TEXT, WHOLE, Kind, Table, checked
+from bayes_lrpe.storage.kinetics import PASSAGE, PROFILE, States, read_positions
 from bayes_lrpe.storage.prediction import PREDICTION, Prediction
 from bayes_lrpe.storage.tables import (
     FIT,
@@ -50,13 +51,15 @@ _DATA = {
 }
 _DERIVED = {"kT": NUMBER}
 _SYSTEMS = {name: getattr(systems, name) for name in systems.__all__}
-_TABLES = ("data", "system", *TABLES, "derived", "prediction")
+_TABLES = ("data", "system", *TABLES, "derived", "passage", "profile", "prediction")
 _KEYS = {
     "data": _DATA,
     "measurement": MEASUREMENT,
     "fit": FIT,
     "sampler": SAMPLER,
     "derived": _DERIVED,
+    "passage": PASSAGE,
+    "profile": PROFILE,
     "prediction": PREDICTION,
 }
 
@@ -79,6 +82,10 @@ class ModelFile:
         Keywords for `Trajectory.anomalies`. Empty if the data are to be fitted as they are.
     kT
         The argument of `Fit.derived`, or None.
+    states
+        The `start` and `end` of `Fit.passage_time`, or None.
+    at
+        The argument of `Fit.profile`, or None.
     """
 
     specification: Specification
@@ -88,6 +95,8 @@ class ModelFile:
     prediction: Prediction | None
     anomalies: Table = field(default_factory=dict)
     kT: float | None = None
+    states: States | None = None
+    at: list[float] | dict[str, list[float]] | None = None
 
     @classmethod
     def of(cls, tables: Table, folder: Path) -> "ModelFile":
@@ -98,7 +107,9 @@ class ModelFile:
         reader, anomalies = split_keywords(checked("[data]", tables.get("data", {}), _DATA))
         specification = read_specification(_with_own_model(tables, folder), partial(_make_sde, folder))
         kT = checked_energy(checked("[derived]", tables.get("derived", {}), _DERIVED).get("kT"))
-        return cls(specification, reader, system, n_samples, prediction, anomalies, kT)
+        states = States.read(tables["passage"]) if "passage" in tables else None
+        at = read_positions(tables["profile"]) if "profile" in tables else None
+        return cls(specification, reader, system, n_samples, prediction, anomalies, kT, states, at)
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:

@@ -317,19 +317,31 @@ class Fit:
         return posterior_figure(self._posterior, self._draws)
 
     def report(
-        self, path: str | os.PathLike[str], *, prediction: xr.Dataset | None = None, kT: float | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        prediction: xr.Dataset | None = None,
+        kT: float | None = None,
+        passages: Mapping[str, xr.Dataset] | None = None,
     ) -> None:
         """Write one self-contained HTML page. `prediction` is a result of `predict_response` to show.
 
-        `kT` is as for `derived`.
+        `kT` is as for `derived`. `passages` maps a name to each result of `passage_time` to show.
         """
         from bayes_lrpe.report.curves import PROB
         from bayes_lrpe.report.page import write_report
 
         with interruptible():
-            write_report(
-                path, self._specification, self._posterior, self._draws, self.derived(PROB, kT=kT), prediction
-            )
+            parts, derived = (self._specification, self._posterior, self._draws), self.derived(PROB, kT=kT)
+            write_report(path, *parts, derived, self._profiles, prediction, passages)
+
+    @cached_property
+    def _profiles(self) -> dict[str, xr.Dataset]:
+        """Those that the report shows."""
+        from bayes_lrpe.report.landscape import shown_profiles, usual_positions
+
+        family = self.measured.family
+        return {name: self.profile(name, usual_positions(family)) for name in shown_profiles(family)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, which `load` and ArviZ both open."""

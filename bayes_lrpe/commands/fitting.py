@@ -3,14 +3,22 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from bayes_lrpe.commands.columns import data_columns
 from bayes_lrpe.commands.inspection import describe
+from bayes_lrpe.commands.kinetics import passage_times, profiles
 from bayes_lrpe.commands.options import given_tables
-from bayes_lrpe.commands.results import answer, check_folder, check_output, warn_of_doubts, write_results
+from bayes_lrpe.commands.results import (
+    Results,
+    answer,
+    check_folder,
+    check_output,
+    warn_of_doubts,
+    write_results,
+)
 from bayes_lrpe.commands.sources import default_positions, read_needed, warn_of_other_step
 from bayes_lrpe.commands.terminal import say, warn
 from bayes_lrpe.data import Trajectory
@@ -21,6 +29,8 @@ from bayes_lrpe.model_file import ModelFile, read_tables, reader_keywords
 from bayes_lrpe.result import Fit
 from bayes_lrpe.simulation.tasks import Runner
 from bayes_lrpe.storage.kinds import Table
+from bayes_lrpe.storage.kinetics import check_positions
+from bayes_lrpe.storage.prediction import outline
 from bayes_lrpe.storage.tables import chosen_class, dynamics_table
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.progress import stage
@@ -39,10 +49,17 @@ def run(arguments: Namespace) -> None:
     model = _from_file(arguments) if arguments.command == "run" else _from_options(arguments)
     with _executor(arguments.scheduler) as executor:
         data, specification = _data(arguments, model)
+        prepared = _prepared(data, specification, model)
         if loud:
-            say(f"{_heading(data, specification)}\n")
+            say(f"{_heading(data, specification, prepared)}\n")
         fit = Fit(specification, *run_stages(data, specification, Runner(executor, arguments.cache, loud)))
-        prediction, failure = None, None
+        prediction, passages, failures = None, {}, []
+        if model.states is not None:
+            try:
+                with stage("Timing the passages", loud):
+                    passages = passage_times(fit, model.states, data)
+            except DataError as error:
+                failures.append(f"the passage times failed. {error}")
         if (wanted := model.prediction) is not None:
             times = wanted.times_for(float(fit.lags[-1]))
             try:
@@ -50,16 +67,17 @@ def run(arguments: Namespace) -> None:
                     wanted.forcing, times, **wanted.options, executor=executor, progressbar=loud
                 )
             except DataError as error:
-                failure = error
+                failures.append(f"the prediction failed. {error}")
     with stage("Writing the report", loud):
-        written = write_results(out, fit, prediction, model.kT)
+        results = Results(fit, model.kT, profiles(fit, model.at), passages, prediction)
+        written = write_results(out, results)
     if loud:
-        say(answer(fit, model.kT))
-    warn_of_doubts(fit, prediction, model.kT)
+        say(answer(results))
+    warn_of_doubts(results)
     if loud:
         say(f"Wrote {', '.join(written)} in {out}")
-    if failure is not None:
-        raise DataError(f"The fit is saved in {out}, but the prediction failed. {failure}")
+    if failures:
+        raise DataError(f"The fit is saved in {out}, but {' Also, '.join(failures)}")
 
 
 def _from_file(arguments: Namespace) -> ModelFile:
@@ -101,6 +119,8 @@ def _merged(tables: Table, given: Table, arguments: Namespace) -> Table:
         raise DataError(
             "--times and --observe need a force to predict the response to, such as --force x=0.1."
         )
+    if "passage" in given and not {"start", "end"} <= merged["passage"].keys():
+        raise DataError("A passage needs two states: give both --start and --end.")
     if arguments.cache is not None:  # a new seed would find nothing there
         merged["fit"] = {"random_seed": 0} | merged.get("fit", {})
     return merged
@@ -126,12 +146,27 @@ def _data(arguments: Namespace, model: ModelFile) -> tuple[Trajectory, Specifica
     return data, specification
 
 
-def _heading(data: Trajectory, specification: Specification) -> str:
+def _prepared(data: Trajectory, specification: Specification, model: ModelFile) -> Dynamics:
+    """The dynamics as they will be fitted. States and positions that do not suit them are refused."""
+    dynamics = specification.dynamics.prepare(data, specification.choices.lags is not None)[0]
+    if model.states is not None or model.at is not None:
+        family = outline(replace(specification, dynamics=dynamics), data.names, data.dt, data.periods)
+        if model.states is not None:
+            model.states.check(family, data)
+        if model.at is not None:
+            check_positions(model.at, family)
+    return dynamics
+
+
+def _heading(data: Trajectory, specification: Specification, dynamics: Dynamics) -> str:
     """What is about to be fitted, with the columns by name."""
-    table, measurement = dynamics_table(specification.dynamics.named(data.names)), specification.measurement
+    table, measurement = dynamics_table(dynamics), specification.measurement
     model = f"{table.pop('name')}({', '.join(f'{key}={value!r}' for key, value in table.items())})"
     instrument = f", with {measurement}" if measurement else ""
-    return f"{describe(data)}\nModel: {model}{instrument}\nSeed: {specification.random_seed}"
+    lines = [describe(data), f"Model: {model}{instrument}"]
+    if table.get("potential") != getattr(specification.dynamics, "potential", None):
+        lines.append("The potential is a spline, since an angle goes round its circle.")
+    return "\n".join([*lines, f"Seed: {specification.random_seed}"])
 
 
 @contextmanager

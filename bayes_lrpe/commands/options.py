@@ -19,11 +19,14 @@ start here:
 Then open result/report.html. Each command has its own --help, with examples."""
 _RESULTS = """
 results, in the folder --out:
-  report.html    the answer, the checks and the plots, on one page
-  summary.csv    least squares beside the posterior, one row per parameter
-  derived.csv    periods, decay times, corner frequencies and the like
-  fit.nc         the whole fit, for bayes_lrpe.load or ArviZ
-  response.csv   the predicted response, if a force is given
+  report.html        the answer, the checks and the plots, on one page
+  summary.csv        least squares beside the posterior, one row per parameter
+  derived.csv        periods, decay times, corner frequencies and the like
+  fit.nc             the whole fit, for bayes_lrpe.load or ArviZ
+  free_energy.csv    the free energy in kT, unless the potential is harmonic
+  diffusion.csv      D(x), with --diffusion spline
+  passage_times.csv  the times there and back, with --start and --end
+  response.csv       the predicted response, if a force is given
 
 The exit status is 0 after a fit, even if checks failed, and 2 for bad input."""
 _FIT = """\
@@ -46,6 +49,9 @@ examples:
         --noise --exposure 0.001 --out bead
   One coordinate of two PLUMED runs:
     bayes-lrpe fit run1/COLVAR run2/COLVAR --dynamics overdamped --position d1 --out d1
+  The free energy along a torsion, D(x), and the rates between two states:
+    bayes-lrpe fit COLVAR --dynamics overdamped --position psi --potential spline \\
+        --diffusion spline --start 2.1:3.1 --end -0.9:0.2 --out psi
 """
 _RUN = """\
 Run a model file (TOML) on your data, or on the system that it names. Options override the
@@ -72,17 +78,19 @@ examples:
   bayes-lrpe inspect log.lammps --block -1 --columns Temp Press"""
 _DATA = "CSV or other tables, PLUMED, GROMACS .xvg, LAMMPS, .npy, .npz or netCDF; each file is one run"
 
+_SIGNED = ("--missing", "--start", "--end", "--at")
+
 
 class _Parser(argparse.ArgumentParser):
-    """Reads -1e30 and -99,-999 after --missing as values, which argparse would take for options."""
+    """Reads -1e30, -99,-999 and -inf:-1 as values of the `_SIGNED` options, and not as options."""
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         words, option = [], None
         for word in sys.argv[1:] if args is None else args:
-            negative = re.match(r"-[\d.]", word)
+            negative = re.match(r"-([\d.]|inf)", word)
             if word.startswith("-") and not negative:
                 option = word
-            words.append(f" {word}" if negative and option == "--missing" else word)
+            words.append(f" {word}" if negative and option in _SIGNED else word)
         return super().parse_known_args(words, namespace)
 
 
@@ -119,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
         _model_options(each)
         _fit_options(each)
+        _kinetics_options(each)
         _method_options(each)
         _running_options(each)
     return parser
@@ -202,9 +211,9 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     add("--position", "COLUMN", "one or more positions (default: the only column, or x)", _columns, **_JOINED)
     text = "their velocities (default: v, where the position defaults to x)"
     add("--velocity", "COLUMN", text, _columns, **_JOINED)
-    add(
-        "--potential", "NAME", "harmonic, quartic, hermite or free (default: harmonic; quartic if overdamped)"
-    )
+    text = "harmonic, quartic, hermite, spline (any shape) or free (default: harmonic; quartic if overdamped)"
+    add("--potential", "NAME", text)
+    add("--diffusion", "KIND", "overdamped: constant (the default), or spline for a smooth D(x)")
     add("--modes", "N", "langevin: how many oscillators add up in the one position (default: 1)", int)
     add("--memory", "N", "how many hidden variables carry a friction kernel (default: 0)", int)
     add("--bandwidth", "N", "chain: how many neighbours the damping couples (default: 2)", int)
@@ -229,7 +238,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--lags",
         "TIMES",
-        "the lags to fit, as times (default: over about a correlation time)",
+        "the lags to fit, as times (default: chosen from the record)",
         _times,
         **_JOINED,
     )
@@ -248,6 +257,19 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--times", "TIMES", "when to predict (default: 50 times up to the last lag)", _times, **_JOINED)
     text = "variables or formulas to watch, such as 'x**2' (default: the fitted columns)"
     add("--observe", "NAME", text, lambda word: [word], "observables", **_JOINED)
+
+
+def _kinetics_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "passage times and profiles",
+        "A STATE is LOW:HIGH in the data's units, and either end may be left out. With several\n"
+        "positions, name them: phi=-2.6:-0.9,psi=2:3.1. Several STATEs are their union.",
+    )
+    add = _adder(group, "passage")
+    add("--start", "STATE", "one state; the passages to --end and back are timed", _state, **_JOINED)
+    add("--end", "STATE", "the other state", _state, **_JOINED)
+    text = "where to give the free energy and D(x): -1,0,1 or -1:1:0.1 or phi=-1:1:0.1 (default: a grid)"
+    _adder(group, "profile")("--at", "POSITIONS", text, _positions, **_JOINED)
 
 
 def _method_options(parser: argparse.ArgumentParser) -> None:
@@ -328,11 +350,35 @@ def _expecting(example: str) -> Callable[[Callable[[str], Any]], Callable[[str],
     return decorate
 
 
-@_expecting("times such as 0.1,0.2,0.5 or START:STOP:STEP")
-def _times(word: str) -> list[float] | dict[str, float]:
+def _numbers(word: str) -> list[float] | dict[str, float]:
     if ":" in word:
         return dict(zip(("start", "stop", "step"), map(float, word.split(":")), strict=True))
     return [float(part) for part in word.strip(",").split(",")]
+
+
+_times = _expecting("times such as 0.1,0.2,0.5 or START:STOP:STEP")(_numbers)
+
+
+@_expecting("positions such as -1,0,1 or START:STOP:STEP or phi=START:STOP:STEP")
+def _positions(word: str) -> Any:
+    name, _, values = word.strip().rpartition("=")
+    return {name: _numbers(values)} if name else _numbers(values)
+
+
+@_expecting("a state such as -1.2:-0.8, or phi=-2.6:-0.9,psi=2:3.1")
+def _state(word: str) -> list[Any]:
+    if "=" not in word:
+        return [_ends(word)]
+    pairs = [part.rsplit("=", 1) for part in word.split(",")]
+    box = {name.strip(): _ends(ends) for name, ends in pairs}
+    if len(box) < len(pairs):
+        raise ValueError(word)
+    return [box]
+
+
+def _ends(text: str) -> list[float]:
+    low, high = text.strip().split(":")
+    return [float(low or "-inf"), float(high or "inf")]
 
 
 @_expecting("a column and its period, such as phi=360")

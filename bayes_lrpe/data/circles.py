@@ -115,4 +115,6 @@ def _changed(data: Trajectory, changes: Mapping[str, Callable[[Array], Array]]) 
     for run in runs:
         for name, change in changes.items():
             run[:, data.index(name)] = change(run[:, data.index(name)])
-    return Trajectory(runs, data.dt, data.names, source=data.source, periods=data.periods)
+    return Trajectory(
+        runs, data.dt, data.names, source=data.source, periods=data.periods, time_unit=data.time_unit
+    )

@@ -112,9 +112,10 @@ def passage_time(
     band = {"mean": mean, "lower": lower, "upper": upper, "least_squares": np.exp(logs[0])}
     if count is not None:
         band |= {"counted": count.time, "counted_se": count.se, "events": count.events}
-    for message in _doubts(mean, variance, expected, count):
+    doubts = _doubts(mean, variance, expected, count)
+    for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=3)
-    return xr.Dataset(band, attrs={"prob": prob})
+    return xr.Dataset(band, attrs={"prob": prob, "warnings": doubts})
 
 
 def _unverified(posterior: Posterior, expected: float) -> float:

@@ -1,14 +1,18 @@
 """The parts of the page that give the answer in words and tables."""
 
+from collections.abc import Mapping
 from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.report.curves import PROB
 from bayes_lrpe.report.digits import rounded, significant
-from bayes_lrpe.report.markup import Html, note, table, tag
+from bayes_lrpe.report.landscape import diffusion_panel
+from bayes_lrpe.report.markup import Html, note, pictures, table, tag
+from bayes_lrpe.report.passages import Passages, passage_cards, passage_doubts
 from bayes_lrpe.report.quoted import (
     LONG_NAMES,
     MEANINGS,
@@ -42,6 +46,7 @@ _QUESTIONS = {
     "record_length": "Is the record many correlation times long?",
     "stationarity": "Does the record stay the same throughout?",
     "outliers": "Is the record free of glitches?",
+    "density": "Does the fitted density match the histogram?",
     "surrogate_error": "Is the surrogate accurate enough?",
     "simulation_error": "Was enough simulated?",
     "covariance_conditioning": "Is the data's noise known well enough?",
@@ -65,22 +70,30 @@ def title(posterior: Posterior) -> str:
 
 
 def headline(
-    posterior: Posterior, summary: pd.DataFrame, derived: pd.DataFrame, checks: pd.DataFrame
+    posterior: Posterior,
+    summary: pd.DataFrame,
+    derived: pd.DataFrame,
+    checks: pd.DataFrame,
+    profiles: Mapping[str, xr.Dataset],
+    passages: Passages,
 ) -> Html:
     """What a user would quote, then the parameters, what they mean, and whether to trust them."""
     measured, space = posterior.measured, posterior.training.space
-    family, labels = measured.family, space.labels
+    family, drawn = measured.family, knot_labels(posterior)
+    labels = [label for label in space.labels if label not in drawn]
     quoted = leading(derived, summary).iloc[:MOST_ESTIMATES]
-    fitted = summary.iloc[: min(len(labels), MOST_ESTIMATES)]
+    fitted = summary.loc[labels[:MOST_ESTIMATES]]
     own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
-    cards = [
+    cards = passage_cards(passages, measured.time_unit) + [
         _card(label, row, None if label in own else unit_of(label, measured.time_unit))
         for label, row in (*quoted.rename(index=LONG_NAMES).iterrows(), *fitted.iterrows())
     ]
     meanings = _meanings(quoted)
-    meanings += [f"{p.name} is {_MEANINGS[p.name]}" for p in space.shown if p.name in {*_MEANINGS} - {*own}]
+    named = [name for name in dict.fromkeys(map(name_of, labels)) if name not in own]
+    meanings += [f"{name} is {_MEANINGS[name]}" for name in named if name in _MEANINGS]
+    matched = "displacements" if measured.statistics.displacements else "response"
     target = (
-        "The intervals are for the model of this form that best matches the measured response. "
+        f"The intervals are for the model of this form that best matches the measured {matched}. "
         "They do not assume that the system obeys that model."
         if posterior.likelihood.has_discrepancy
         else "The intervals assume that the system obeys this model exactly."
@@ -90,7 +103,9 @@ def headline(
         tag("h1", title(posterior)),
         note(f"Fitted to {record_size(posterior)}."),
         tag("div", *cards, class_="estimates"),
+        *_diffusion(posterior, profiles),
         _verdict(checks),
+        *passage_doubts(passages),
         note(
             f"These are the first {MOST_ESTIMATES} of {len(labels)} parameters."
             if len(labels) > MOST_ESTIMATES
@@ -102,6 +117,25 @@ def headline(
         ),
         id="answer",
     )
+
+
+def knot_labels(posterior: Posterior) -> list[str]:
+    """The entries that are values of D(x), which one curve shows better."""
+    if "knots" not in posterior.measured.family.frame.learned:
+        return []
+    return [label for label in posterior.training.space.labels if name_of(label) == "diffusion"]
+
+
+def _diffusion(posterior: Posterior, profiles: Mapping[str, xr.Dataset]) -> list[Html]:
+    if "diffusion" not in profiles:
+        return []
+    frame = posterior.measured.family.frame
+    text = note(
+        f"D along {frame.names[0]}. Blue: the posterior mean and its {PROB:.0%} band.",
+        "Dashed orange: least squares. It is a smooth curve through its values at the ticks",
+        "on the circle." if frame.circles else "on the axis, and is held constant beyond them.",
+    )
+    return [pictures([diffusion_panel(profiles["diffusion"], frame)]), text]
 
 
 def _card(label: object, row: pd.Series, unit: str | None) -> Html:

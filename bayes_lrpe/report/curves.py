@@ -1,6 +1,7 @@
 """The numbers behind the plot of the response, in the data's units."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -40,7 +41,7 @@ class Fitted:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One pair's response at every lag, or the static moments.
+    """One pair's response or one probe's displacement at every lag, or the static moments.
 
     Attributes
     ----------
@@ -61,8 +62,16 @@ class Curve:
     misfit: float
 
 
-def response_curves(posterior: Posterior, draws: Draws) -> tuple[list[Curve], Curve | None]:
-    """A curve for each pair of an observable and a force, and the static moments if any are fitted."""
+class Curves(NamedTuple):
+    """One for each pair of an observable and a force, one for each probe, and any static moments."""
+
+    responses: list[Curve]
+    displacements: list[Curve]
+    static: Curve | None
+
+
+def fitted_curves(posterior: Posterior, draws: Draws) -> Curves:
+    """Every measured statistic beside the model's."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
     statistics, units, table = measured.statistics, measured.units, measured.table()
     u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
@@ -86,10 +95,11 @@ def response_curves(posterior: Posterior, draws: Draws) -> tuple[list[Curve], Cu
     lines = dict(enumerate(_dense_lines(posterior, u)))
     curves = [curve(slice(k * n_lags, (k + 1) * n_lags), lines.get(k)) for k in range(n_pairs)]
     displacements, first = statistics.displacements, n_pairs * n_lags
+    displaced = []
     for _ in displacements.probes:
-        curves.append(curve(slice(first, first + len(displacements.lags)), None))
+        displaced.append(curve(slice(first, first + len(displacements.lags)), None))
         first += len(displacements.lags)
-    return curves, curve(slice(first, None), None) if statistics.static else None
+    return Curves(curves, displaced, curve(slice(first, None), None) if statistics.static else None)
 
 
 def thinned(values: Array, most: int) -> Array:

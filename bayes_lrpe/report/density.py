@@ -8,9 +8,12 @@ from matplotlib.gridspec import SubplotSpec
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
+from bayes_lrpe.data.record import Frame
+from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.inference.calibration import simulate_record
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
+from bayes_lrpe.report.landscape import usual_range
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.linear import LinearModel
@@ -19,6 +22,7 @@ from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.lanes import LANES
 
 MOST_COLUMNS = 6
+_MOST_BINS = 45
 GRID = np.linspace(-12, 12, 1201)
 """Standardised values at which a marginal density is given."""
 
@@ -41,6 +45,8 @@ def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
         name = f"increment of {frame.names[row]}" if frame.channels[row].differenced else frame.names[row]
         units = (float(frame.location[row]), float(frame.scale[row]))
         draw = partial(_draw_density, name, measured.sample[row], densities.get(row), *units)
+        if frame.circle(row) is not None:
+            draw = partial(_draw_on_circle, frame, row, measured.sample[row], densities.get(row))
         panels.append(Panel(f"Histogram and equilibrium density of {name}", draw, (3.2, 2.1)))
     return panels, origin
 
@@ -62,9 +68,9 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
         variances = fitted[[max(exponent) == 2 for exponent in static]]
     result = {row: _normalised(np.exp(-0.5 * GRID**2 / variances[row])) for row in rows}
     if density is not None:
-        nodes, mass = density.masses()
-        added = variances - covariance.diagonal()
-        result |= {row: _blurred(_marginal(nodes[row], mass), added[row]) for row in rows if row < len(nodes)}
+        added, n_positions = variances - covariance.diagonal(), len(density.nodes()[0])
+        for row in (row for row in rows if row < n_positions):
+            result[row] = _blurred(_marginal(density, row, family.frame.circle(row)), added[row])
     return result, "The line is the fitted density."
 
 
@@ -74,19 +80,33 @@ def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int,
     runs = simulate_record(posterior.training.modelled, point, np.full(LANES, length)).segments
     columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
     return {
-        row: _marginal((values - frame.location[row]) / frame.scale[row], np.ones(len(values)))
+        row: _histogram((values - frame.location[row]) / frame.scale[row], np.ones(len(values)))
         for row, values in columns.items()
     }
 
 
-def _marginal(values: Array, mass: Array) -> Array:
-    """From an even grid's nodes, which repeat a few levels, or from scattered points."""
-    levels, index = np.unique(values, return_inverse=True)
-    if len(levels) <= len(GRID):
-        heights = np.bincount(index, mass)
-    else:
-        heights, edges = np.histogram(values, GRID[::8], weights=mass)
-        levels = (edges[1:] + edges[:-1]) / 2
+def _marginal(density: Density, row: int, period: float | None) -> Array:
+    """From a grid's nodes, which repeat a few levels that may be uneven, or from scattered ones.
+
+    With a `period` it repeats, and integrates to one over each turn.
+    """
+    nodes, mass = density.masses()
+    levels, index = np.unique(nodes[row], return_inverse=True)
+    if len(levels) > len(GRID):
+        return _histogram(nodes[row], mass)
+    weights = np.bincount(index, np.exp(density.nodes()[1]))
+    heights = np.bincount(index, mass) / weights
+    if period is None:
+        return _interpolated(levels, heights)
+    return np.interp(GRID, levels, heights, period=period) * weights.sum() / period
+
+
+def _histogram(values: Array, mass: Array) -> Array:
+    heights, edges = np.histogram(values, GRID[::8], weights=mass)
+    return _interpolated((edges[1:] + edges[:-1]) / 2, heights)
+
+
+def _interpolated(levels: Array, heights: Array) -> Array:
     with np.errstate(all="ignore"):  # the far tails underflow
         return _normalised(np.nan_to_num(PchipInterpolator(levels, heights, extrapolate=False)(GRID)))
 
@@ -106,8 +126,21 @@ def bin_edges(sample: Array) -> Array:
     if len(levels) < 2:
         return np.linspace(-8, 8, 41)
     step = np.median(np.diff(levels))
-    width = step * np.ceil(np.ptp(levels) / np.clip(np.sqrt(len(sample)), 10, 45) / step)
+    width = step * np.ceil(np.ptp(levels) / np.clip(np.sqrt(len(sample)), 10, _MOST_BINS) / step)
     return np.arange(levels[0] - step / 2, levels[-1] + width, width)
+
+
+def _draw_on_circle(
+    frame: Frame, row: int, sample: Array, density: Array | None, figure: Figure, cell: SubplotSpec
+) -> None:
+    axes, (low, high) = new_axes(figure, cell, frame.names[row], "", "density"), usual_range(frame, row)
+    location, scale, period = frame.location[row], frame.scale[row], high - low
+    angles = low + (location + scale * sample - low) % period
+    axes.stairs(*np.histogram(angles, _MOST_BINS, (low, high), density=True), fill=True, color=BACKGROUND)
+    if density is not None:
+        x = np.linspace(low, high, 8 * _MOST_BINS)
+        z = ((x - location + period / 2) % period - period / 2) / scale
+        axes.plot(x, np.interp(z, GRID, density) / scale, color=POSTERIOR, lw=1.4)
 
 
 def _draw_density(

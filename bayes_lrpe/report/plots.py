@@ -12,7 +12,8 @@ from matplotlib.gridspec import SubplotSpec
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.inference.summary import central_interval, entry_draws, sandwich_errors
-from bayes_lrpe.report.curves import PROB, Curve, Fitted, response_curves
+from bayes_lrpe.report.curves import PROB, Curve, Curves, Fitted, fitted_curves
+from bayes_lrpe.report.displacements import displacement_panels
 from bayes_lrpe.report.panels import (
     BACKGROUND,
     DATA,
@@ -37,10 +38,12 @@ _MEASURED = "measured ± standard error"
 def response_figure(posterior: Posterior, draws: Draws) -> Figure:
     """The measured response with both fits and the band, above its residuals.
 
-    A matrix of curves keeps its shape: a row per observable and a column per force.
+    A matrix of curves keeps its shape: a row per observable and a column per force. Any displacements follow.
     """
     statistics = posterior.measured.statistics
-    panels, n_pairs = response_panels(posterior, draws, MOST_CURVES), len(statistics.pairs)
+    curves, n_pairs = fitted_curves(posterior, draws), len(statistics.pairs)
+    panels = response_panels(posterior, curves, MOST_CURVES)
+    panels += displacement_panels(posterior, curves.displacements, MOST_CURVES)
     is_matrix = (
         1 < len(statistics.perturbations) < n_pairs <= MOST_CURVES and len(statistics.perturbations) <= 6
     )
@@ -60,9 +63,9 @@ def posterior_figure(posterior: Posterior, draws: Draws) -> Figure:
     return arrange(panels, columns, legend=True)
 
 
-def response_panels(posterior: Posterior, draws: Draws, most: int) -> list[Panel]:
+def response_panels(posterior: Posterior, every: Curves, most: int) -> list[Panel]:
     """A panel for each of the `most` curves that fit worst, then one for the static moments."""
-    curves, static = response_curves(posterior, draws)
+    curves, static = every.responses, every.static
     kind = "correlation of increments" if not posterior.measured.statistics.are_responses else "response"
     panels = []
     for k in sorted(np.argsort([-curve.misfit for curve in curves])[:most]):

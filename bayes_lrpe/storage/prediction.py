@@ -1,13 +1,15 @@
 """The table [prediction]: a forcing, and where and when to watch its effect."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayes_lrpe.data.record import Frame
 from bayes_lrpe.data.trajectory import listed_columns
+from bayes_lrpe.dynamics import Overdamped
+from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.inference.problem import Numerics
 from bayes_lrpe.inference.specification import Specification
 from bayes_lrpe.inference.summary import central_interval
@@ -27,6 +29,19 @@ _FORCE = _AMPLITUDE.either(
         lambda v: isinstance(v, list) and len(v) == 2 and TEXT.accepts(v[0]) and _AMPLITUDE.accepts(v[1]),
     )
 )
+
+
+def outline(
+    specification: Specification, names: Sequence[str], dt: float, periods: Mapping[str, float]
+) -> Family[Any]:
+    """A family with the variables and columns that a fit would have, made without reading the record."""
+    dynamics = specification.dynamics.named(names)
+    if isinstance(dynamics, Overdamped):  # the knots of D(x) come from the record, and add no variable
+        dynamics = replace(dynamics, diffusion="constant")
+    channels = tuple(dynamics.channels(names))
+    ones = np.ones(len(channels))
+    frame = Frame(channels, 0 * ones, ones, -ones, ones, dt, periods=periods)
+    return dynamics.family(frame, specification.measurement)
 
 
 @dataclass(frozen=True)
@@ -54,10 +69,7 @@ class Prediction:
 
     def check(self, specification: Specification, names: Sequence[str], dt: float) -> None:
         """Refuse now what `predict_response` would refuse after a fit to data with these columns."""
-        dynamics = specification.dynamics.named(names)
-        channels = tuple(dynamics.channels(names))
-        ones = np.ones(len(channels))
-        family = dynamics.family(Frame(channels, 0 * ones, ones, -ones, ones, dt), specification.measurement)
+        family = outline(specification, names, dt, {})
         if self.options.get("observables") == []:
             raise DataError("observables must name at least one variable.")
         for text in listed_columns(self.options.get("observables", [])):
