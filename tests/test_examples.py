@@ -29,6 +29,14 @@ def test_quickstart():
     assert len(list(Path("output").glob("*.png"))) == 2
 
 
+def test_double_well(monkeypatch):
+    monkeypatch.setattr(lr.Fit, "report", lambda *_, **__: None)  # test_cli_kinetics.py draws such a page
+    table = example("double_well")()
+    width = table["upper"] - table["lower"]
+    np.testing.assert_array_less(np.abs(table["mean"] - table["truth"]), width)
+    np.testing.assert_array_less(width / table["truth"], [0.2, 0.1, 0.1, 0.4])
+
+
 def test_van_der_pol():
     errors = dict.fromkeys(["mu", "omega", "sigma"], rate_error(1.0, 4000))  # the amplitude relaxes at μ
     assert_recovers(example("van_der_pol")(), errors, mu=1.0, omega=1.5, sigma=0.6)

@@ -16,8 +16,8 @@ from bayes_lrpe.report.curves import Curve
 from bayes_lrpe.report.panels import BACKGROUND, DATA, LEAST_SQUARES, POSTERIOR, Panel, new_axes
 from bayes_lrpe.support.arrays import Array
 
-_FEW_DECADES = 2
-"""A logarithmic axis that is shorter than this gets ticks at 2 and 5 too."""
+_TICKS = {0.7: (1, 1.5, 2, 3, 5, 7), 2.0: (1, 2, 5), np.inf: (1,)}
+"""Where a logarithmic axis has its ticks, by the most decades that it spans."""
 
 
 def fitted_lags(posterior: Posterior) -> Array:
@@ -64,14 +64,22 @@ def _draw_scan(scan: LagScan, times: Array, name: str, label: str, figure: Figur
     axes.axhspan(rate - error, rate + error, color=POSTERIOR, alpha=0.2, lw=0)
     axes.errorbar(times, scan.rates, scan.errors, fmt="o", color=DATA, ms=3.5, elinewidth=0.8)
     axes.plot(times[scan.chosen], rate, "o", color=POSTERIOR, mfc="none", ms=12, mew=2, label="chosen")
-    axes.legend(frameon=False, fontsize=9, markerscale=0.8)
-    axes.margins(0.06, 0.1)
+    axes.annotate(
+        "chosen",
+        (times[scan.chosen], rate),
+        (0, 10),
+        textcoords="offset points",
+        ha="center",
+        fontsize=9,
+        color=POSTERIOR,
+    )
+    axes.margins(0.09, 0.15)
     _logarithmic_lags(axes, times)
 
 
 def _draw_curve(curve: Curve, used: Array, label: str, figure: Figure, cell: SubplotSpec) -> None:
     cells, fitted = cell.subgridspec(2, 1, height_ratios=[2, 1], hspace=0), curve.fitted
-    top = new_axes(figure, cells[0], curve.names[0], "", "half the mean squared change")
+    top = new_axes(figure, cells[0], curve.names[0], "", "½ mean squared change")
     bottom = new_axes(figure, cells[1], "", label, "residual, %")
     bottom.sharex(top)
     top.fill_between(fitted.times, fitted.lower, fitted.upper, color=POSTERIOR, alpha=0.25, lw=0)
@@ -108,7 +116,7 @@ def _logarithmic_lags(axes: Axes, times: Array) -> None:
 def _plain_ticks(axis: Axis, values: Array) -> None:
     """Labels such as 0.01, which are also far quicker to draw than powers of ten."""
     decades = np.log10(values.max() / values.min())
-    if decades < _FEW_DECADES:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    places = next(places for most, places in _TICKS.items() if decades <= most)
+    axis.set_major_locator(LogLocator(subs=places, numticks=8))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())

@@ -101,7 +101,7 @@ def diffusion_panel(band: xr.Dataset, frame: Frame) -> Panel:
         low, high = usual_range(frame, 0)
         knots = low + (knots - low) % (high - low)
     text = f"The diffusion coefficient against {frame.names[0]}, with its band"
-    return Panel(text, partial(_draw_diffusion, band, knots), (4.7, 3.0))
+    return Panel(text, partial(_draw_diffusion, band, knots), (5.6, 3.2))
 
 
 def _draw_band(band: xr.Dataset, title: str, ylabel: str, figure: Figure, cell: SubplotSpec) -> Axes:

@@ -62,7 +62,7 @@ def write_report(
     page = document(
         answer.title(posterior),
         answer.headline(posterior, summary, derived, checks, profiles, passages),
-        *_landscape(posterior, profiles.get("free_energy")),
+        *_landscape(posterior, profiles.get("free_energy"), checks),
         *_passages(posterior, passages),
         *answer.derived_sections(derived, posterior.measured.time_unit),
         _section("comparison", "Least squares and the posterior", *_comparison(posterior, draws, summary)),
@@ -93,11 +93,15 @@ def _if(applies: bool, sentence: str) -> str | None:
     return sentence if applies else None
 
 
-def _landscape(posterior: Posterior, band: xr.Dataset | None) -> list[Html]:
+def _landscape(posterior: Posterior, band: xr.Dataset | None, checks: pd.DataFrame) -> list[Html]:
     if band is None:
         return []
     frame, dims = posterior.measured.family.frame, band["mean"].dims
     text = note(
+        _if(
+            not checks["passed"].get("density", True),
+            "This is not the free energy of the data: the fitted density misses their histogram.",
+        ),
         "Minus the logarithm of the fitted density, in units of kT, from zero at its lowest point.",
         f"Blue: the mean and its {PROB:.0%} band. Dashed orange: the estimate from the whole record."
         if len(dims) == 1
@@ -133,7 +137,7 @@ def _lag_scan(posterior: Posterior) -> list[Html]:
         "standard error. The ring marks the shortest set that agrees with all longer ones.",
         "It is the first, so the model holds down to the time step."
         if scan.chosen == 0
-        else "The model does not hold at shorter lags, so use it only for slower motion.",
+        else "Shorter lags give another answer: the coordinate has memory, or the model lacks some detail.",
         _if(
             0 < scan.chosen == len(scan.rates) - 1,
             "No longer set is sharp enough to confirm it: the estimate may not have levelled off.",
