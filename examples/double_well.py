@@ -46,9 +46,9 @@ def exact_passage_time() -> float:
     return float(np.trapezoid((mass * np.exp(free_energy(x)) / diffusion(x))[x >= -1], x[x >= -1]))
 
 
-def main() -> pd.DataFrame:
+def main(n_samples: int = 1_000_000) -> pd.DataFrame:
     """Fit the record, print the estimates beside the truth, and save the report."""
-    data = lr.Trajectory(simulate(1_000_000, np.random.default_rng(1)), dt=DT, names=["x"])
+    data = lr.Trajectory(simulate(n_samples, np.random.default_rng(1)), dt=DT, names=["x"])
     fit = lr.fit(data, lr.Overdamped("x", potential="spline", diffusion="spline"), random_seed=1)
 
     crossing = fit.passage_time(LEFT, RIGHT, data=data)

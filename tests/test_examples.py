@@ -31,10 +31,13 @@ def test_quickstart():
 
 def test_double_well(monkeypatch):
     monkeypatch.setattr(lr.Fit, "report", lambda *_, **__: None)  # test_cli_kinetics.py draws such a page
-    table = example("double_well")()
+    table = example("double_well")(n_samples=300_000)
     width = table["upper"] - table["lower"]
     np.testing.assert_array_less(np.abs(table["mean"] - table["truth"]), width)
-    np.testing.assert_array_less(width / table["truth"], [0.2, 0.1, 0.1, 0.4])
+    # Crossings limit the barrier and the time, and the steps near a place limit D there: at least 1% of them.
+    crossings, steps = 600 / (2 * table.loc["passage time", "truth"]), 3000
+    errors = np.sqrt([1 / crossings, 2 / steps, 2 / steps, 1 / crossings]) * [1, *table["mean"].iloc[1:]]
+    np.testing.assert_array_less(width, 3.3 * records.MARGIN * errors)
 
 
 def test_van_der_pol():

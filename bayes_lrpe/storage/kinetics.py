@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def read_positions(table: Any) -> list[float] | dict[str, list[float]]:
     if _AXIS.accepts(at):
         return _listed(at)
     axes = {name: _listed(axis) for name, axis in at.items()}
-    _refuse_many(np.prod([len(axis) for axis in axes.values()]))
+    _refuse_many(prod(map(len, axes.values())))
     return axes
 
 
