@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_lrpe.dynamics.landscape import Landscape
 from bayes_lrpe.inference.checks import run_checks
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
@@ -278,8 +279,9 @@ def _surrogate(posterior: Posterior) -> list[Html]:
 
 def _prediction(posterior: Posterior, draws: Draws, prediction: xr.Dataset | None) -> list[Html]:
     force = "The change in each mean under the given force, from time zero."
-    if prediction is None and posterior.measured.family.frame.circles:
-        return [note("No force was given. An angle that winds has no mean, so there is no example either.")]
+    if prediction is None and isinstance(posterior.measured.family.equilibrium, Landscape):
+        # Rare crossings make a quick example noisy, and an angle that winds has no mean.
+        return [note("No force was given. Give one to see how it shifts the mean of any observable.")]
     if prediction is None:
         try:
             prediction, name, size = example_prediction(posterior, draws)
