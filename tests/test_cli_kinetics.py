@@ -142,7 +142,7 @@ def test_displacements_and_the_choice_of_lags_are_marked(loaded):
     np.testing.assert_allclose(filled[0], [DT, 2 * DT])
     np.testing.assert_allclose(np.hstack([filled, hollow]), [curve["lag"], curve["value"]])
     ring = arrange(scan_panels(loaded._posterior)).axes[0].lines[-1]
-    np.testing.assert_allclose(np.ravel(ring.get_data()), [DT, DIFFUSION], rtol=0.03)
+    np.testing.assert_allclose(np.ravel(ring.get_data()), [2 * DT, DIFFUSION], rtol=0.03)
 
 
 def band(heights, **coords):

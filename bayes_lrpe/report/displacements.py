@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from bayes_lrpe.inference.estimate import LagScan
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.report.curves import Curve
-from bayes_lrpe.report.panels import BACKGROUND, DATA, LEAST_SQUARES, POSTERIOR, Panel, new_axes
+from bayes_lrpe.report.panels import DATA, LEAST_SQUARES, POSTERIOR, Panel, new_axes
 from bayes_lrpe.support.arrays import Array
 
 _TICKS = {0.7: (1, 1.5, 2, 3, 5, 7), 2.0: (1, 2, 5), np.inf: (1,)}
@@ -47,8 +47,8 @@ def scan_panels(posterior: Posterior) -> list[Panel]:
         return []
     leading = posterior.training.space.shown[0]
     name = leading.name if leading.unit.size == 1 else f"typical {leading.name}"
-    times = statistics.frame.dt * np.array([rung[0] for rung in statistics.displacements.rungs])
-    label = _lag_label(posterior, "shortest fitted lag")
+    times = statistics.frame.dt * np.array([rung[-1] for rung in statistics.displacements.rungs])
+    label = _lag_label(posterior, "longest fitted lag")
     draw = partial(_draw_scan, scan, times[: len(scan.rates)], name, label)
     return [Panel(f"The estimate of {name} against the lag, with the choice marked", draw, (4.7, 3.0))]
 
@@ -73,7 +73,10 @@ def _draw_scan(scan: LagScan, times: Array, name: str, label: str, figure: Figur
         fontsize=9,
         color=POSTERIOR,
     )
-    axes.margins(0.09, 0.15)
+    reach = np.minimum(scan.errors, rate / 2)  # a vague rung's error would dwarf the rest
+    low, high = (scan.rates - reach).min(), (scan.rates + reach).max()
+    axes.set_ylim(low - 0.1 * (high - low), high + 0.2 * (high - low))
+    axes.margins(x=0.09)
     _logarithmic_lags(axes, times)
 
 
@@ -100,8 +103,6 @@ def _draw_curve(curve: Curve, used: Array, label: str, figure: Figure, cell: Sub
         times, residuals = fitted.times[shown], (curve.values - fitted.mean) * percent
         top.errorbar(times, curve.values[shown], curve.se[shown], label=text, **style)
         bottom.errorbar(times, residuals[shown], (curve.se * percent)[shown], **style)
-    for axes in (top, bottom):
-        axes.axvspan(used[0] / 1.2, used[-1] * 1.2, color=BACKGROUND, alpha=0.5, lw=0, zorder=0)
     top.set_yscale("log")
     _plain_ticks(top.yaxis, curve.values[curve.values > 0])
     _logarithmic_lags(bottom, fitted.times)

@@ -135,10 +135,10 @@ def _lag_scan(posterior: Posterior) -> list[Html]:
     text = note(
         "Short lags give a sharp estimate, which is wrong if the coordinate has memory. Long lags are noisy,",
         "and right about the slow kinetics. Each point is the estimate from one set of lags, with its",
-        "standard error. The ring marks the shortest set that agrees with all longer ones.",
+        "standard error. The ring marks the sharpest set that agrees with all longer ones.",
         "It is the first, so the model holds down to the time step."
         if scan.chosen == 0
-        else "Shorter lags give another answer: the coordinate has memory, or the model lacks some detail.",
+        else "Shorter lags give a vaguer answer, or another one, as they do if the coordinate has memory.",
         _if(
             0 < scan.chosen == len(scan.rates) - 1,
             "No longer set is sharp enough to confirm it: the estimate may not have levelled off.",
@@ -154,7 +154,7 @@ def _displacements(posterior: Posterior, curves: list[Curve]) -> list[Html]:
     text = note(
         "The displacement of f is half the mean squared change of f over a lag.",
         f"The model was fitted to those at the lags {', '.join(significant(lag, 6) for lag in lags)}",
-        "(filled points, on grey), weighted by their noise. Open points only test it.",
+        "(filled points), weighted by their noise. Open points only test it.",
         _if(
             bool(answer.knot_labels(posterior)),
             "A function “near” a place changes only there, so its displacement gives D at that place.",
