@@ -23,6 +23,7 @@ from bayes_lrpe.model_file import read_model_file
 ROOT = Path(__file__).parent.parent
 OUT = Path("output/paper")
 MODELS = ["fast_slow", "lj_chain", "lj_chain_isothermal", "kuramoto_sivashinsky"]
+MODELS += ["lj_chain_memory", "lj_chain_isothermal_memory"]
 VARIANTS = {
     "low_friction": ("lj_chain_isothermal", {"friction": 0.25}),
     "high_friction_cold": ("lj_chain_isothermal", {"friction": 1.0, "temperature": 0.15}),
@@ -33,6 +34,7 @@ VARIANTS = {
     "cold": ("lj_chain", {"friction": 0.3, "temperature": 0.1, "temperature_amplitude": 0.02}),
     "cold_steep": ("lj_chain", {"friction": 0.3, "temperature": 0.1}),
 }
+VARIANTS |= {f"{name}_memory": (f"{model}_memory", changes) for name, (model, changes) in VARIANTS.items()}
 
 
 def model_path(study: str) -> Path:
@@ -48,6 +50,8 @@ def model_path(study: str) -> Path:
 def true_response(study: str, path: Path, predicted: pd.DataFrame) -> np.ndarray:
     """The reference curve if there is one, else the system's own; shape (time, observable)."""
     reference = ROOT / "tests" / "reference" / f"{study}_full_response.csv"
+    if study.endswith("_memory"):  # its errors are near the noise of the other reference
+        reference = reference.with_name(f"{study.removesuffix('_memory')}_full_response_precise.csv")
     if reference.exists():
         return pd.read_csv(reference)[predicted.columns].to_numpy()
     model = read_model_file(path)
@@ -78,7 +82,9 @@ def run(study: str) -> None:
         error = np.linalg.norm((table["mean"].to_numpy() - truth)[rows]) / np.linalg.norm(truth[rows])
         print(f"relative L2 error of the predicted response to t = {last:g}: {error:.3f}")
     inside = ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
-    print("share of the true curve inside the 90% band:", inside.round(2).to_dict(), flush=True)
+    print("share of the true curve inside the 90% band:", inside.round(2).to_dict())
+    widths = (table["upper"] - table["lower"]).mean() / 2 / np.abs(truth).max(axis=0)
+    print("the band's mean half-width, over the curve's peak:", widths.round(3).to_dict(), flush=True)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.linalg import circulant
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Frame, Record
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
+from bayes_lrpe.dynamics.bath import MOST_HIDDEN, Bath, Memory
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.measurement import Measurement
-from bayes_lrpe.dynamics.parameters import Parameter
+from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.dynamics.sites import Sites
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.equilibrium.features import Moments
@@ -26,6 +28,12 @@ from bayes_lrpe.support.errors import DataError
 
 _SHARPNESS = 16
 """High enough that the map onto the dominant bands bends only near their limit."""
+_PLAIN_LAGS, _MEMORY_LAGS = 20, 48
+"""In quarters of the correlation time. Memory shows late, in the sound that comes back round the ring."""
+_FAINT_MEMORY = 0.02
+"""A squared coupling, as a share of γ₀², that is just large enough to matter."""
+_SLOWEST_MEMORY = 100
+"""In correlation times. A tension that lasts longer is a spring, and its friction has no limit."""
 
 
 @dataclass(frozen=True)
@@ -44,15 +52,21 @@ class Chain(Dynamics):
     constrained
         Whether the densities allow for the stretches summing to zero, so that the model has the data's
         stretch variance. The default is the paper's method, in which n sites have 1/n less.
+    memory
+        The number of hidden variables on each stretch. The first is a tension that the rate of stretching
+        builds up and that then relaxes, and each further one is coupled to the one before. Their parameters
+        are `memory_coupling` and `memory_rate`. The equilibrium of the recorded columns does not change.
     """
 
     bandwidth: int = 2
     isothermal: bool = False
     _: KW_ONLY
     constrained: bool = False
+    memory: int = 0
 
     def __post_init__(self) -> None:
         store_count(self, "bandwidth", 0, 30)
+        store_count(self, "memory", 0, MOST_HIDDEN)
         for name in ("isothermal", "constrained"):
             if getattr(self, name) not in (True, False):
                 raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
@@ -80,21 +94,25 @@ class Chain(Dynamics):
         return replace(frame, location=0 * frame.location, scale=scale.mean(axis=1).repeat(scale.shape[1]))
 
     def n_parameters(self, n_channels: int) -> int:
-        return self.bandwidth + 1
+        return self.bandwidth + 1 + 2 * self.memory
 
     def family(self, frame: Frame, measurement: Measurement) -> "_ChainFamily":
         sites = len(frame.names) // 2
         detectors = {"xi": list(range(sites)), "p": list(range(sites, 2 * sites))}
-        state = replace(State.of(frame), detectors=detectors)
+        hidden = [f"memory_{level}_{site + 1}" for level in range(self.memory) for site in range(sites)]
+        state = replace(State.of(frame), detectors=detectors).with_hidden(hidden)
         forced = ("p1", "xi1") if measurement.noise else ("p1",)
         observed = (*(f"p{site + 1}" for site in range(max(2, self.bandwidth))), *forced[1:])
-        equilibrium = Sites(frame, self.isothermal, self.constrained)
-        return _ChainFamily(self, frame, measurement, state, equilibrium, Defaults(observed, forced, _lags))
+        equilibrium = Sites(frame, self.isothermal, self.constrained, two_sided=self.memory > 0)
+        lags = partial(_lags, _MEMORY_LAGS if self.memory else _PLAIN_LAGS)
+        return _ChainFamily(self, frame, measurement, state, equilibrium, Defaults(observed, forced, lags))
 
 
-def _lags(correlation_time: int, half_life: int) -> Array:
+def _lags(quarters: int, correlation_time: int, half_life: int) -> Array:
     """Even lags, long enough for the disturbance to reach the neighbours."""
-    return max(1, round(correlation_time / 4)) * np.arange(1, 1 + min(20, 5 * correlation_time))
+    return max(1, round(correlation_time / 4)) * np.arange(
+        1, 1 + min(quarters, quarters * correlation_time // 4)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,43 +167,86 @@ class _Dominant(Parameter):
         return np.append(max(u[0], 1e-12), np.ones(len(self.counts)))
 
 
+def _bath(theta: Values) -> Bath:
+    """The hidden variables of one stretch. The first is coupled to it, and each other to the one before."""
+    couplings, rates = theta["memory_coupling"], theta["memory_rate"]
+    links = np.diag(couplings[1:], 1)
+    return Bath(couplings[0] * np.eye(len(rates))[0], np.diag(rates) + links - links.T)
+
+
 class _ChainFamily(Family[Chain]):
     equilibrium: Sites
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         bands = list(range(self.dynamics.bandwidth + 1))
         counts = tuple(1 if 2 * band == self.equilibrium.n_sites else 2 for band in bands[1:])
-        return [_Dominant("gamma", np.full(len(bands), 1 / self.frame.dt), {"band": bands}, counts)]
+        gamma = _Dominant("gamma", np.full(len(bands), 1 / self.frame.dt), {"band": bands}, counts)
+        if not self.dynamics.memory:
+            return [gamma]
+        unit = np.full(self.dynamics.memory, 1 / self.frame.dt)
+        coords, size = {"hidden": list(range(self.dynamics.memory))}, reference["gamma"][0]
+        return [
+            gamma,
+            Entries("memory_coupling", unit, coords, floor=_FAINT_MEMORY * size**2, squared=True),
+            Entries("memory_rate", unit, coords, low=1 / (_SLOWEST_MEMORY * self.frame.memory)),
+        ]
 
     def guesses(
         self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments
     ) -> list[Values]:
+        """With memory, one whose tension relaxes as the velocities do, one slower and one faster."""
+        rate, ones = 1 / correlations[self.equilibrium.n_sites].time, np.ones(self.dynamics.memory)
+        guess = {"gamma": rate * np.eye(self.dynamics.bandwidth + 1)[0]}
+        if not self.dynamics.memory:
+            return [guess]
         return [
-            {"gamma": np.eye(self.dynamics.bandwidth + 1)[0] / correlations[self.equilibrium.n_sites].time}
+            guess | {"memory_coupling": rate / 2 * ones, "memory_rate": factor * rate * ones}
+            for factor in (1.0, 0.3, 3.0)
         ]
 
+    @property
+    def _differences(self) -> Array:
+        """From the velocities to the rates of stretching."""
+        identity = np.eye(self.equilibrium.n_sites)
+        return np.roll(identity, 1, axis=1) - identity
+
     def _damping(self, theta: Values) -> Array:
-        row = np.zeros(self.equilibrium.n_sites)
-        bands = np.arange(len(theta["gamma"]))
+        """Γ of `RingModel`: on the velocities, then on each level of hidden variables."""
+        sites = self.equilibrium.n_sites
+        row, bands = np.zeros(sites), np.arange(len(theta["gamma"]))
         row[bands] = row[-bands] = theta["gamma"]
-        return circulant(row)
+        if not self.dynamics.memory:
+            return circulant(row)
+        bath = _bath(theta)
+        link: Array = np.kron(bath.coupling[:, None], self._differences)
+        return np.block([[circulant(row), link.T], [-link, np.kron(bath.damping, np.eye(sites))]])
+
+    @property
+    def memory(self) -> Memory | None:
+        if not self.dynamics.memory:
+            return None
+        return Memory(self._integral, {"band": list(range(max(self.dynamics.bandwidth, 1) + 1))})
+
+    def _integral(self, theta: Values, times: Array) -> Array:
+        """A block feels the memory of both its stretches, and each neighbour the reverse of one."""
+        instantaneous, shares = np.zeros((2, max(self.dynamics.bandwidth, 1) + 1))
+        instantaneous[: len(theta["gamma"])], shares[:2] = theta["gamma"], (2, -1)
+        return (instantaneous + np.outer(_bath(theta).integral(times), shares)) / self.frame.dt
 
     @property
     def _speed(self) -> float:
         return float(self.frame.scale[-1] * self.frame.dt / self.frame.scale[0])
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
-        compliance, temperature = (
-            self.equilibrium.compliance(covariance),
-            covariance.diagonal()[self.equilibrium.n_sites :],
-        )
-        identity, root = np.eye(self.equilibrium.n_sites), np.sqrt(temperature)
-        stretching = self._speed * (np.roll(identity, 1, axis=1) - identity)
-        force = temperature[:, None] * stretching.T / compliance
+        sites, compliance = self.equilibrium.n_sites, self.equilibrium.compliance(covariance)
+        variance = np.append(covariance.diagonal()[sites:], np.ones(sites * self.dynamics.memory))
+        root = np.sqrt(variance)
+        stretching = self._speed * self._differences @ np.eye(sites, len(variance))
+        force = variance[:, None] * stretching.T / compliance
         friction = self._damping(theta) * root[:, None] / root
         closed = np.diag(compliance) - np.outer(compliance, compliance) / compliance.sum()
-        damping = np.block([[0 * identity, -stretching], [force, friction]])
-        return LinearModel.stationary(damping, side_by_side(closed, np.diag(temperature)))
+        damping = np.block([[np.zeros((sites, sites)), -stretching], [force, friction]])
+        return LinearModel.stationary(damping, side_by_side(closed, np.diag(variance)))
 
     def model(self, theta: Values, moments: Moments) -> Model:
         covariance = self.state_covariance(theta, moments)

@@ -22,10 +22,14 @@ _CLOSING_ITERATIONS = 100
 
 @dataclass(frozen=True, eq=False)
 class Sites(Equilibrium):
-    """exp(−b p²/2 − Σ a_j ξ^j − Σ c_k p ξ^k) on each site; `Chain` describes the two flags."""
+    """exp(−b p²/2 − Σ a_j ξ^j − Σ c_k p ξ^k) on each site; `Chain` describes the first two flags.
+
+    With `two_sided`, a velocity's conjugate variable depends on the stretches on both of its sides.
+    """
 
     isothermal: bool
     constrained: bool
+    two_sided: bool = False
 
     @property
     def n_sites(self) -> int:
@@ -51,7 +55,11 @@ class Sites(Equilibrium):
     def conjugate(self, row: int) -> Conjugate:
         if row < self.n_sites or self.isothermal:
             return ScoreMatching((row,))
-        return self._estimators[row - self.n_sites]
+        site = row - self.n_sites
+        if self.two_sided:
+            # Heat flows through both stretches. A cubic holds the model's own B, so kicks remain exact.
+            return ScoreMatching(((site - 1) % self.n_sites, site, row), order=3)
+        return self._estimators[site]
 
     def kickable(self, row: int) -> bool:
         return row >= self.n_sites  # a stretch cannot move alone on a ring

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -111,6 +112,11 @@ def derive(posterior: Posterior, draws: Draws) -> Derived:
         models = _physical(family, [best, *neighbours, *_linear_draws(posterior, draws)])
         with np.errstate(divide="ignore", invalid="ignore"):  # an overdamped mode has an infinite period
             quantities += [quantity(*row) for row in _values(family, models, is_linear, drawn)]
+    if family.mechanics is None and (memory := family.memory) is not None:
+        points = [best, *neighbours, *_linear_draws(posterior, draws)]
+        totals = np.array([memory.integral(point.theta, np.array([np.inf])).ravel() for point in points])
+        for entry, values in zip(product(*memory.coords.values()), totals.T, strict=True):
+            quantities.append(quantity("total_friction", tuple(map(str, entry)), values))
     return Derived(quantities)
 
 

@@ -22,7 +22,7 @@ _JITTER = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class RingModel(Model):
-    """The state is the stretches ξ, then the velocities p, and ρ ∝ exp(−H) is exactly stationary.
+    """The state is the stretches ξ, the velocities p and any hidden h. ρ ∝ exp(−H) is exactly stationary.
 
         H = Σ_i b_i p_i²/2 + Σ_j a_ji ξ_i^j + Σ_k c_ki p_i ξ_i^k
         dξ_i = speed · (u_{i+1} − u_i) dt,     u = D⁻¹ ∇_p H,   D = diag(b)
@@ -31,12 +31,15 @@ class RingModel(Model):
     The friction is the paper's D⁻¹ΓD made symmetric in ρ's metric. The two agree for equal b, and this one
     keeps ρ exact with the paper's noise for every positive definite Γ.
 
+    A hidden variable adds h²/2 to H, and continues p and u as a velocity with b = 1 on which no stretch acts.
+    Γ may then have an antisymmetric part, which carries no noise: σσᵀ = (Γ + Γᵀ)/2.
+
     Parameters
     ----------
     inverse_temperature, potential, flux
         b, a and c, of shapes (site,), (site, 4) and (site, 3).
     damping
-        Γ, of shape (site, site).
+        Γ, with a row and a column for each site and then for each hidden variable.
     speed
         The unit of p times the unit of time, over the unit of ξ.
     radius
@@ -62,7 +65,8 @@ class RingModel(Model):
 
     @property
     def settling_time(self) -> float:
-        return _SETTLING / max(float(np.mean(np.diag(self.damping))), _WEAKEST_DAMPING * self.rate)
+        damping = float(np.mean(np.diag(self.damping)[: len(self.centre)]))
+        return _SETTLING / max(damping, _WEAKEST_DAMPING * self.rate)
 
     def start(self, n: int, rng: np.random.Generator) -> Array:
         points = self.linearised.start(n, rng)
@@ -73,8 +77,9 @@ class RingModel(Model):
 
     def integrator(self, step: float, dtype: type) -> Integrator:
         """Heun's method: the trapezoidal rule, which needs one normal per step when noise is additive."""
-        sites, half = len(self.inverse_temperature), step / 2
-        b, root = self.inverse_temperature[:, None], np.sqrt(self.inverse_temperature)
+        sites, damped, half = len(self.inverse_temperature), len(self.damping), step / 2
+        b = self.inverse_temperature[:, None]
+        root = np.append(np.sqrt(self.inverse_temperature), np.ones(damped - sites))
         table = np.hstack(
             [
                 self.flux / b,
@@ -85,12 +90,12 @@ class RingModel(Model):
         )
         friction = -half * self.damping * root / root[:, None]
         jitter = max(_JITTER * self.damping[0, 0], np.finfo(float).tiny)  # a search may reach γ₀ = 0
-        regular = self.damping + jitter * np.eye(sites)
+        regular = (self.damping + self.damping.T) / 2 + jitter * np.eye(damped)
         amplitude = np.sqrt(2 * step) * np.linalg.cholesky(regular) / root[:, None]
         constants = [half * self.speed, self.radius**2, 6 * WALL]
         matrices = _sparse(friction, dtype), _sparse(amplitude, dtype)
         coefficients = (*cast_all((table, constants), dtype), *matrices)
-        return Integrator(_kernel, coefficients, sites, 4 * sites, dtype)
+        return Integrator(_kernel, coefficients, damped, 2 * (sites + damped), dtype)
 
 
 def _sparse(matrix: Array, dtype: type) -> tuple[Array, Array, Array]:
@@ -114,14 +119,14 @@ def _add_row(total: Any, matrix: tuple[Array, Array, Array], i: int, source: Arr
 
 @inlined
 def _store_slopes(table: Array, constants: Array, i: int, x: Any, p: Any, work: Array, first: int) -> None:
-    """Write one site's u to row `first + i` of `work`, and its tension ∂H/∂ξ a whole ring further on."""
+    """Write one site's u to row `first + i` of `work`, and its tension ∂H/∂ξ a whole ring earlier."""
     u1, u2, u3 = table[i, 0], table[i, 1], table[i, 2]
     c1, c2, c3 = table[i, 3], table[i, 4], table[i, 5]
     a1, a2, a3, a4 = table[i, 6], table[i, 7], table[i, 8], table[i, 9]
     store(work, first + i, p + x * (u1 + x * (u2 + x * u3)))
     excess = positive_part(x * x - constants[1])
     elastic = a1 + x * (a2 + constants[2] * excess * excess + x * (a3 + x * a4))
-    store(work, first + len(table) + i, elastic + p * (c1 + x * (c2 + x * c3)))
+    store(work, first - len(table) + i, elastic + p * (c1 + x * (c2 + x * c3)))
 
 
 @inlined
@@ -131,28 +136,42 @@ def _half_drift(coefficients: tuple[Any, ...], i: int, work: Array, first: int) 
     sites = len(table)
     after = i + 1 if i + 1 < sites else 0
     before = i - 1 if i > 0 else sites - 1
-    force = table[i, 10] * (load(work, first + sites + i) - load(work, first + sites + before))
+    force = table[i, 10] * (load(work, first - sites + i) - load(work, first - sites + before))
     stretching = constants[0] * (load(work, first + after) - load(work, first + i))
     return stretching, _add_row(force, friction, i, work, first)
 
 
 @inlined
 def _step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
-    """Three sweeps: the slopes now; half their drift, and the slopes a whole step on; half of theirs."""
-    table, constants, _, amplitude = coefficients
-    sites = len(table)
+    """Three sweeps: the slopes now; half their drift, and the slopes a whole step on; half of theirs.
+
+    `work` holds the tensions, u and h: first now, then a step on.
+    """
+    table, constants, friction, amplitude = coefficients
+    sites, damped = len(table), len(state) - len(table)
+    now, later = sites, sites + len(state)
+    zero = filled(load(state, 0), 0.0)
     for i in range(sites):
-        _store_slopes(table, constants, i, load(state, i), load(state, sites + i), work, 0)
+        _store_slopes(table, constants, i, load(state, i), load(state, sites + i), work, now)
+    for i in range(sites, damped):
+        store(work, now + i, load(state, sites + i))
     for i in range(sites):
-        dx, dp = _half_drift(coefficients, i, work, 0)
+        dx, dp = _half_drift(coefficients, i, work, now)
         x, p = load(state, i) + dx, _add_row(load(state, sites + i) + dp, amplitude, i, normals, 0)
         store(state, i, x)
         store(state, sites + i, p)
-        _store_slopes(table, constants, i, x + dx, p + dp, work, 2 * sites)
+        _store_slopes(table, constants, i, x + dx, p + dp, work, later)
+    for i in range(sites, damped):
+        dh = _add_row(zero, friction, i, work, now)
+        h = _add_row(load(state, sites + i) + dh, amplitude, i, normals, 0)
+        store(state, sites + i, h)
+        store(work, later + i, h + dh)
     for i in range(sites):
-        dx, dp = _half_drift(coefficients, i, work, 2 * sites)
+        dx, dp = _half_drift(coefficients, i, work, later)
         store(state, i, load(state, i) + dx)
         store(state, sites + i, load(state, sites + i) + dp)
+    for i in range(sites, damped):
+        store(state, sites + i, _add_row(load(state, sites + i), friction, i, work, later))
 
 
 @compiled
