@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayes_lrpe import systems
+    from bayes_lrpe.comparison import compare_models
     from bayes_lrpe.data import Trajectory, read_trajectory
     from bayes_lrpe.dynamics import SDE, Chain, Langevin, Linear, Measurement, Overdamped
     from bayes_lrpe.fit import fit
@@ -27,6 +28,7 @@ __all__ = [
     "Measurement",
     "Overdamped",
     "Trajectory",
+    "compare_models",
     "fit",
     "load",
     "measure_response",
@@ -38,6 +40,7 @@ _HOMES = {
     **dict.fromkeys(["Trajectory", "read_trajectory"], "data"),
     **dict.fromkeys(["SDE", "Chain", "Langevin", "Linear", "Measurement", "Overdamped"], "dynamics"),
     **dict.fromkeys(["DataError", "FitWarning"], "support.errors"),
+    "compare_models": "comparison",
     "fit": "fit",
     "measure_response": "response.measured",
     **dict.fromkeys(["Fit", "load"], "result"),

@@ -17,6 +17,7 @@ from bayes_lrpe.support.errors import DataError, FitWarning
 from bayes_lrpe.support.interrupts import interruptible
 from bayes_lrpe.support.progress import logging_long_waits, stage
 
+_MODULES = {"inspect": "inspection", "fit": "fitting", "run": "fitting", "compare": "comparing"}
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 200_000
 """Imports and compilers make millions of lasting objects. Python's default scans them too often."""
@@ -48,7 +49,7 @@ def _run(argv: Sequence[str]) -> int:
             warn(str(message))
 
     try:
-        module = "inspection" if arguments.command == "inspect" else "fitting"
+        module = _MODULES[arguments.command]
         with interruptible(), warnings.catch_warnings():
             with stage("Loading the libraries", not getattr(arguments, "quiet", True)):
                 command = import_module(f"bayes_lrpe.commands.{module}")

@@ -15,6 +15,7 @@ FLOW = [
         "storage",
         "result",
         "fit",
+        "comparison",
         "model_file",
         "extend",
         "commands",

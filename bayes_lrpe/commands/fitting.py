@@ -1,7 +1,7 @@
 """`bayes-lrpe fit` and `bayes-lrpe run`. The first is the second with options in place of a file."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -40,34 +40,45 @@ _CONNECTION_SECONDS = 10
 
 def run(arguments: Namespace) -> None:
     """Check all that can be checked, then fit, predict and write."""
-    if not arguments.out:
-        raise DataError("--out is empty. Name a folder, or . for this one.")
-    out, loud = Path(arguments.out).expanduser(), not arguments.quiet
-    check_output(out, arguments.files)
-    if arguments.cache is not None:
-        check_folder("--cache", Path(arguments.cache))
-    model = _from_file(arguments) if arguments.command == "run" else _from_options(arguments)
-    with _executor(arguments.scheduler) as executor:
-        data, specification = _data(arguments, model)
+    out, loud = checked_folder(arguments), not arguments.quiet
+    model = _from_file(arguments) if arguments.command == "run" else model_of_options(arguments)
+    with executor_at(arguments.scheduler) as executor:
+        data, specification = read_data(arguments, model)
         prepared = _prepared(data, specification, model)
         if loud:
             say(f"{_heading(data, specification, prepared)}\n")
         fit = Fit(specification, *run_stages(data, specification, Runner(executor, arguments.cache, loud)))
-        prediction, passages, failures = None, {}, []
-        if model.states is not None:
-            try:
-                with stage("Timing the passages", loud):
-                    passages = passage_times(fit, model.states, data)
-            except DataError as error:
-                failures.append(f"the passage times failed. {error}")
-        if (wanted := model.prediction) is not None:
-            times = wanted.times_for(float(fit.lags[-1]))
-            try:
-                prediction = fit.predict_response(
-                    wanted.forcing, times, **wanted.options, executor=executor, progressbar=loud
-                )
-            except DataError as error:
-                failures.append(f"the prediction failed. {error}")
+        finish(fit, data, model, out, executor, loud)
+
+
+def checked_folder(arguments: Namespace, others: Sequence[str] = ()) -> Path:
+    """The folder for a fit's files and any `others`. A bad folder or cache is refused."""
+    if not arguments.out:
+        raise DataError("--out is empty. Name a folder, or . for this one.")
+    out = Path(arguments.out).expanduser()
+    check_output(out, arguments.files, others)
+    if arguments.cache is not None:
+        check_folder("--cache", Path(arguments.cache))
+    return out
+
+
+def finish(fit: Fit, data: Trajectory, model: ModelFile, out: Path, executor: Any, loud: bool) -> None:
+    """Time any passages, make any prediction, write the files and print the answer."""
+    prediction, passages, failures = None, {}, []
+    if model.states is not None:
+        try:
+            with stage("Timing the passages", loud):
+                passages = passage_times(fit, model.states, data)
+        except DataError as error:
+            failures.append(f"the passage times failed. {error}")
+    if (wanted := model.prediction) is not None:
+        times = wanted.times_for(float(fit.lags[-1]))
+        try:
+            prediction = fit.predict_response(
+                wanted.forcing, times, **wanted.options, executor=executor, progressbar=loud
+            )
+        except DataError as error:
+            failures.append(f"the prediction failed. {error}")
     with stage("Writing the report", loud):
         results = Results(fit, model.kT, profiles(fit, model.at), passages, prediction)
         written = write_results(out, results)
@@ -98,7 +109,8 @@ def _from_file(arguments: Namespace) -> ModelFile:
         raise DataError(f"{arguments.model}{' with these options' if given else ''}: {error}") from None
 
 
-def _from_options(arguments: Namespace) -> ModelFile:
+def model_of_options(arguments: Namespace) -> ModelFile:
+    """The model file that the options stand for."""
     tables = _merged({}, given_tables(arguments), arguments)
     dynamics, reader = tables["dynamics"], reader_keywords(tables.get("data", {}))
     name = dynamics["name"]
@@ -126,7 +138,7 @@ def _merged(tables: Table, given: Table, arguments: Namespace) -> Table:
     return merged
 
 
-def _data(arguments: Namespace, model: ModelFile) -> tuple[Trajectory, Specification]:
+def read_data(arguments: Namespace, model: ModelFile) -> tuple[Trajectory, Specification]:
     """Read or simulate the record, and refuse a prediction that could not be made from it."""
     specification, system = model.specification, model.system
     if not arguments.files:
@@ -170,7 +182,7 @@ def _heading(data: Trajectory, specification: Specification, dynamics: Dynamics)
 
 
 @contextmanager
-def _executor(address: str | None) -> Iterator[Any]:
+def executor_at(address: str | None) -> Iterator[Any]:
     """A Dask client for the scheduler at `address`, or None for local threads."""
     if address is None:
         yield None

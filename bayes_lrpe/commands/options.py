@@ -68,6 +68,17 @@ a small model file:
   [fit]
   lags = {start = 0.2, stop = 4, step = 0.2}
 """
+_COMPARE = """\
+Try the sensible models of a position, and say which to use: with and without inertia, in
+each potential, and with more memory for as long as that helps. --dynamics and --potential
+fix those choices, and --memory is the most to try (default: 3). Other options go to each fit."""
+_COMPARE_EXAMPLES = """\
+examples:
+  bayes-lrpe compare trace.csv --out choice
+  bayes-lrpe compare bead.npy --dt 0.001 --dynamics overdamped --noise --out bead
+
+The folder --out gets comparison.html and comparison.csv, and the chosen model's files as
+from fit. The exit status is 2 for bad input, or if every model is refused."""
 _INSPECT = """\
 Show how data files are read: columns, dt, runs, gaps, means, variances and correlation
 times. A good fit needs several samples per correlation time, and 30 or more such times."""
@@ -95,7 +106,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of all three subcommands."""
+    """The parser of all subcommands."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     parser = _Parser(prog="bayes-lrpe", description=_ABOUT, epilog=_START, **style)
     parser.add_argument("--version", action="version", version=f"bayes-lrpe {__version__}")
@@ -116,14 +127,18 @@ def build_parser() -> argparse.ArgumentParser:
     usage = "MODEL.toml [DATA...] [options] --out DIR"
     run = command("run", usage, "run a model file", _RUN, _RUN_EXAMPLES + _RESULTS)
     run.add_argument("model", metavar="MODEL.toml", help="the model file")
-    for each in (inspect, fit, run):
+    usage, summary = "DATA... [options] --out DIR", "choose a model for data files"
+    compare = command("compare", usage, summary, _COMPARE, _COMPARE_EXAMPLES)
+    for each in (inspect, fit, run, compare):
         each.add_argument("files", metavar="DATA", nargs="*" if each is run else "+", help=_DATA)
         _reader_options(each)
     names = ["linear", "langevin", "overdamped", "chain"]
     _adder(fit, "dynamics")(
         "--dynamics", "NAME", ", ".join(names), str.lower, "name", choices=names, required=True
     )
-    for each in (fit, run):
+    text = "langevin, overdamped or chain (default: the first two)"
+    _adder(compare, "dynamics")("--dynamics", "NAME", text, str.lower, "name", choices=names[1:])
+    for each in (fit, run, compare):
         each.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
         _model_options(each)
         _fit_options(each)

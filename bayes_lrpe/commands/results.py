@@ -78,10 +78,10 @@ def check_folder(option: str, folder: Path) -> None:
         raise DataError(f"Cannot use {option} {folder}: {error.strerror}.") from None
 
 
-def check_output(folder: Path, inputs: Sequence[str]) -> None:
+def check_output(folder: Path, inputs: Sequence[str], others: Sequence[str] = ()) -> None:
     """Refuse a folder in which the results cannot be written, or would replace an input."""
     check_folder("--out", folder)
-    for path in (folder / name for name in FILES):
+    for path in (folder / name for name in (*FILES, *others)):
         if path.exists() and not path.is_file():
             raise DataError(f"Cannot use --out {folder}: {path} is in the way, and is not a file.")
         if os.path.realpath(path) in map(os.path.realpath, inputs):
@@ -101,7 +101,7 @@ def write_results(folder: Path, results: Results) -> list[str]:
                 paths["report.html"], prediction=results.prediction, kT=results.kT, passages=results.passages
             )
             for name, table in tables.items():
-                _write_csv(paths[name], table)
+                write_csv(paths[name], table)
             stop_if_interrupted()
             renaming.enter_context(uninterrupted())
             for name in set(FILES) - set(names):  # an earlier fit's would pass for this one's
@@ -111,7 +111,7 @@ def write_results(folder: Path, results: Results) -> list[str]:
     return names
 
 
-def _write_csv(path: Path, table: pd.DataFrame) -> None:
+def write_csv(path: Path, table: pd.DataFrame) -> None:
     """An apostrophe keeps a name from becoming a formula, also where a spreadsheet splits at semicolons."""
     cells = table.map(lambda cell: _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell)
     cells.to_csv(path, index=False, encoding="utf-8", errors="backslashreplace", lineterminator="\n")

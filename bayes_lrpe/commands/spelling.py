@@ -10,7 +10,9 @@ _START = r"(?<![\w'\"/\\.=-])"  # Not inside a name, a path or an option.
 _VALUE = r"'[^']*'|\[[^\]]*\]|True|False|[-+]?\d(?:[\d.e+-]*\d)?"
 _PHRASES = {
     "measurement=Measurement(noise=True)": "--noise",
-    "a richer model or a Measurement": "a richer model, --noise, --exposure or --lowpass",
+    "add a Measurement": "add --noise, --exposure or --lowpass",
+    "use compare_models": "use bayes-lrpe compare",
+    ", or Langevin ": ", or --dynamics langevin ",
     "Add observables, lags or a prior": "Add --observables, --lags or a model file's [priors]",
     "trend=True": "--detrend",
 }

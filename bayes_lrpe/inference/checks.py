@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_lrpe.data.patterns import CHANCE_LIMIT
+from bayes_lrpe.dynamics.advice import next_model
 from bayes_lrpe.inference.compat import convergence
 from bayes_lrpe.inference.estimate import CLEAR_MARGIN, ERROR_LIMIT, relative_error
 from bayes_lrpe.inference.first_lags import SHIFT_LIMIT, missed_instrument, unseen_filter
@@ -158,7 +159,7 @@ def _box(posterior: Posterior, draws: Draws, friction: FrictionDraws | None) -> 
         "observables, lags or a prior, or simplify the model."
     )
     if friction is not None:  # the friction that acts at once may vanish
-        pull = np.where([label.startswith("gamma") for label in labels], 0.0, pull)
+        pull = np.where([label == "gamma" for label in labels], 0.0, pull)
         doubt = (
             "The data hardly determine the total friction: this is its error over its size. Record for "
             "longer or more often, or use less memory. If inertia does not show, fit Overdamped."
@@ -231,7 +232,8 @@ def _model(posterior: Posterior) -> list[_Row]:
     misfit = np.sqrt(max(best.residual @ best.residual - explained, 0.0) / size)
     advice = (
         "The model misses the response by this much (root mean square, beyond noise, where 1 is its "
-        "start). The intervals hold for the best such model, but its predictions may be poor. Try a richer "
-        "model or a Measurement."
+        "start). The intervals hold for the best such model, but its predictions may be poor. "
+        f"{next_model(posterior.measured.family.dynamics)} If the instrument may be the cause, add a "
+        "Measurement. To choose among models, use compare_models."
     )
     return [("model_error", misfit, "≤", 0.03, advice)]

@@ -33,6 +33,7 @@ _MEANINGS = {
     "short_time_diffusion": "the diffusion coefficient before the memory acts",
     "memory_friction": "the integral of one term of the friction kernel",
     "memory_height": "such a term at time zero",
+    "memory_coupling": "how strongly a hidden variable is tied to its stretch, or to the one before",
     "memory_rate": "the damping rate of a hidden variable",
     "variance_ratio": "a mode's variance over that of mode 0",
     "noise": "the standard deviation of the detector noise",
@@ -104,7 +105,7 @@ def headline(
         note(f"Fitted to {record_size(posterior)}."),
         tag("div", *cards, class_="estimates"),
         *_diffusion(posterior, profiles),
-        _verdict(checks),
+        verdict(checks),
         *passage_doubts(passages),
         note(
             f"These are the first {MOST_ESTIMATES} of {len(labels)} parameters."
@@ -214,7 +215,8 @@ def _value(check: pd.Series) -> str:
     return significant(check["value"], 4 if check.name == "r_hat" else 3)
 
 
-def _verdict(checks: pd.DataFrame) -> Html:
+def verdict(checks: pd.DataFrame) -> Html:
+    """Whether all checks passed, or else each failure with its advice."""
     failed = checks[~checks["passed"]]
     if failed.empty:
         text = " They cover the record, the sampler, the numerical errors and the model's fit."
