@@ -89,11 +89,13 @@ def test_the_profiles_are_the_true_ones_over_one_turn(folder, printed):
         2 * ["well", "barrier"],
         2 * ["barrier", "well"],
     )
+    assert all(abs(float(knot)) < 3.15 for knot in re.findall(r"^diffusion\[([-\d.]+)\]", printed, re.M))
     assert "Fitted lags: 0.05, 0.1." in printed
 
 
 def test_both_directions_agree_with_a_plain_count(folder, printed):
     table = pd.read_csv(folder / "out" / "passage_times.csv", index_col="passage")
+    assert list(table.index) == ["phi=2.6:-2.6 to phi=-0.5:0.5", "phi=-0.5:0.5 to phi=2.6:-2.6"]
     phi = np.loadtxt(folder / "COLVAR")[:, 1].reshape(RUNS, LENGTH)
     states = np.where(np.abs(phi) >= 2.6, 1.0, np.where(np.abs(phi) <= 0.5, -1.0, np.nan))
     last = pd.DataFrame(states).ffill(axis=1).to_numpy()

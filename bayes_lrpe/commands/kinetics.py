@@ -9,7 +9,6 @@ import xarray as xr
 
 from bayes_lrpe.commands.terminal import aligned
 from bayes_lrpe.data import Trajectory
-from bayes_lrpe.prediction.passage import parse_states
 from bayes_lrpe.report.landscape import landmarks, shown_profiles, usual_positions
 from bayes_lrpe.report.passages import Passages
 from bayes_lrpe.result import Fit
@@ -23,7 +22,8 @@ _MOST_POSITIONS = 24
 
 def passage_times(fit: Fit, states: States, data: Trajectory) -> dict[str, xr.Dataset]:
     """There and back, with the counts, each named by its states."""
-    start, end = map(state_text, parse_states(fit.measured.family, states.start, states.end))
+    column = fit.measured.family.state.recorded[0]
+    start, end = state_text(states.start, column), state_text(states.end, column)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they are printed after the answer, with their direction
         return {

@@ -75,10 +75,23 @@ class Frame:
                 values -= period * np.rint(values / period)
         return differences
 
+    def usual_range(self, row: int) -> tuple[float, float]:
+        """That of the record. On a circle it is one turn, from zero or around zero, wherever the cut is."""
+        low, high = float(self.low[row]), float(self.high[row])
+        if self.circle(row) is None:
+            return low, high
+        period = self.periods[self.names[row]]
+        return (0.0, period) if low >= 0 and high <= period else (-period / 2, period / 2)
+
+    def positions(self, row: int, z: Array) -> Array:
+        """Standardised values of one row in the data's units; on a circle, within its `usual_range`."""
+        values, (low, high) = self.location[row] + self.scale[row] * z, self.usual_range(row)
+        return values if self.circle(row) is None else low + (values - low) % (high - low)
+
     def labels(self, row: int, z: Array) -> list[float]:
         """Distinct standardised values of one row in the data's units, rounded for a label."""
         digits = 1 - int(np.floor(np.log10(np.diff(np.sort(z)).min() * self.scale[row])))
-        return [round(float(value), digits) + 0.0 for value in self.location[row] + self.scale[row] * z]
+        return [round(float(value), digits) + 0.0 for value in self.positions(row, z)]
 
     def radius(self, rows: Sequence[int]) -> float:
         """A distance from the origin, in the space of `rows`, just beyond the data."""

@@ -47,6 +47,8 @@ class Curve:
     ----------
     fitted, line
         The model at the measured lags, and on dense lags if it has a closed form.
+    residual_se
+        The standard error of measured less modelled, in which the noise of the equilibrium cancels.
     scatter
         Half the width of the band in which the likelihood expects a residual.
     misfit
@@ -58,6 +60,7 @@ class Curve:
     se: Array
     fitted: Fitted
     line: Fitted
+    residual_se: Array
     scatter: Array
     misfit: float
 
@@ -87,6 +90,7 @@ def fitted_curves(posterior: Posterior, draws: Draws) -> Curves:
             table["se"].to_numpy()[part],
             fitted[part],
             fitted[part] if line is None else line,
+            np.sqrt(training.data.covariance.diagonal()[part]) * units[part],
             scatter[part],
             float(np.sqrt(np.mean(training.best.residual[part] ** 2))),
         )

@@ -13,7 +13,6 @@ from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.inference.calibration import simulate_record
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.problem import point_at
-from bayes_lrpe.report.landscape import usual_range
 from bayes_lrpe.report.panels import BACKGROUND, POSTERIOR, Panel, new_axes
 from bayes_lrpe.response.modelled import Point
 from bayes_lrpe.simulation.linear import LinearModel
@@ -133,9 +132,9 @@ def bin_edges(sample: Array) -> Array:
 def _draw_on_circle(
     frame: Frame, row: int, sample: Array, density: Array | None, figure: Figure, cell: SubplotSpec
 ) -> None:
-    axes, (low, high) = new_axes(figure, cell, frame.names[row], "", "density"), usual_range(frame, row)
+    axes, (low, high) = new_axes(figure, cell, frame.names[row], "", "density"), frame.usual_range(row)
     location, scale, period = frame.location[row], frame.scale[row], high - low
-    angles = low + (location + scale * sample - low) % period
+    angles = frame.positions(row, sample)
     axes.stairs(*np.histogram(angles, _MOST_BINS, (low, high), density=True), fill=True, color=BACKGROUND)
     if density is not None:
         x = np.linspace(low, high, 8 * _MOST_BINS)

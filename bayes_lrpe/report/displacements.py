@@ -102,7 +102,7 @@ def _draw_curve(curve: Curve, used: Array, label: str, figure: Figure, cell: Sub
         }
         times, residuals = fitted.times[shown], (curve.values - fitted.mean) * percent
         top.errorbar(times, curve.values[shown], curve.se[shown], label=text, **style)
-        bottom.errorbar(times, residuals[shown], (curve.se * percent)[shown], **style)
+        bottom.errorbar(times, residuals[shown], (curve.residual_se * percent)[shown], **style)
     top.set_yscale("log")
     _plain_ticks(top.yaxis, curve.values[curve.values > 0])
     _logarithmic_lags(bottom, fitted.times)

@@ -36,19 +36,10 @@ def shown_profiles(family: Family[Any]) -> list[str]:
     return [*names, "diffusion"] if "knots" in family.frame.learned else names
 
 
-def usual_range(frame: Frame, row: int) -> tuple[float, float]:
-    """The range of the record. On a circle it is one turn, from zero or around zero, wherever the cut is."""
-    low, high = float(frame.low[row]), float(frame.high[row])
-    if frame.circle(row) is None:
-        return low, high
-    period = frame.periods[frame.names[row]]
-    return (0.0, period) if low >= 0 and high <= period else (-period / 2, period / 2)
-
-
 def usual_positions(family: Family[Any]) -> dict[str, Array]:
-    """An even grid over the `usual_range` of each position."""
+    """An even grid over the `Frame.usual_range` of each position."""
     frame, size = family.frame, family.dynamics.dimension
-    return {frame.names[row]: np.linspace(*usual_range(frame, row), _POINTS[size]) for row in range(size)}
+    return {frame.names[row]: np.linspace(*frame.usual_range(row), _POINTS[size]) for row in range(size)}
 
 
 def landmarks(free_energy: xr.Dataset, is_periodic: bool) -> list[tuple[str, xr.Dataset]]:
@@ -96,10 +87,7 @@ def free_energy_panels(band: xr.Dataset) -> list[Panel]:
 
 def diffusion_panel(band: xr.Dataset, frame: Frame) -> Panel:
     """D(x) with its band, above a tick for each knot."""
-    knots = frame.location[0] + frame.scale[0] * np.array(frame.learned["knots"])
-    if frame.circle(0) is not None:
-        low, high = usual_range(frame, 0)
-        knots = low + (knots - low) % (high - low)
+    knots = frame.positions(0, np.array(frame.learned["knots"]))
     text = f"The diffusion coefficient against {frame.names[0]}, with its band"
     return Panel(text, partial(_draw_diffusion, band, knots), (5.6, 3.2))
 

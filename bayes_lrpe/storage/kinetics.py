@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.data.passages import Region
 from bayes_lrpe.data.trajectory import Trajectory, listed_columns
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.potentials import Particle
@@ -51,7 +50,7 @@ class States:
                 f"{name} has the period {period:.6g}." for name, period in family.frame.periods.items()
             ]
             raise DataError(" ".join([str(error), *periods])) from None
-        for role, region in zip(PASSAGE, regions, strict=True):
+        for role, state, region in zip(PASSAGE, (self.start, self.end), regions, strict=True):
             runs = data.segments_for(region.columns)
             columns = [{name: run[:, data.index(name)] for name in region.columns} for run in runs]
             if any(region.holds(values).any() for values in columns):
@@ -61,16 +60,19 @@ class States:
                 f"to {max(c[name].max() for c in columns):.4g}"
                 for name in region.columns
             )
-            message = f"No sample lies in the {role} state, {state_text(region)}: {ranges}. Check its units."
+            text = state_text(state, region.columns[0])
+            message = f"No sample lies in the {role} state, {text}: {ranges}. Check its units."
             if getattr(family.dynamics, "potential", None) == "spline":  # it ends where the record does
                 raise DataError(message)
             warnings.warn(f"{message} Its passage times are an extrapolation.", FitWarning, stacklevel=2)
 
 
-def state_text(region: Region) -> str:
-    """A state as the command line writes it."""
+def state_text(state: Any, column: str) -> str:
+    """A state as the command line writes it. `column` is that of an interval with no name."""
+    boxes = [state] if _BOX.accepts(state) else state
+    named = (box if isinstance(box, dict) else {column: box} for box in boxes)
     return " or ".join(
-        ",".join(f"{name}={part.low:g}:{part.high:g}" for name, part in box.items()) for box in region.boxes
+        ",".join(f"{name}={low:g}:{high:g}" for name, (low, high) in box.items()) for box in named
     )
 
 
