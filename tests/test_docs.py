@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import shlex
 import shutil
 from functools import reduce
 from pathlib import Path
@@ -12,10 +13,13 @@ import pytest
 import records
 
 import bayes_lrpe as lr
-from bayes_lrpe import extend, model_file
+from bayes_lrpe import cli, extend, model_file
+from bayes_lrpe.commands import fitting
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = ("molecule.md", "trap.md", "climate.md")
+NUMBER = r"-?\d+(?:\.\d+)?"
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
@@ -67,7 +71,49 @@ def check_saved_fits(names):
     np.testing.assert_allclose(names["response"]["least_squares"].values[:, 0], expected, rtol=1e-3)
 
 
+def assert_near(row, truth):
+    """Within the width of the 90% interval, which is 3.3 standard deviations."""
+    assert np.all(abs(row["mean"] - truth) <= row["upper"] - row["lower"])
+
+
+def check_molecule(names):
+    at = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+    for name, truth in names["truths"].items():
+        assert_near(names["fit"].profile(name, at), np.interp(at, names["phi"], truth))
+    assert_near(names["leaving"], names["leaving"]["counted"])
+
+
+def check_trap(names):
+    assert_near(names["table"].loc["stiffness"], names["stiffness"])
+    assert_near(names["table"].loc["friction"], names["friction"])
+
+
+def check_climate(names):
+    rate = np.log(np.linalg.eigvals(names["step"])[0])
+    assert_near(names["table"].loc["period"], 2 * np.pi / abs(rate.imag))
+    assert_near(names["table"].loc["decay_time"], -1 / rate.real)
+
+
+def check_tutorial(page, printed, monkeypatch):
+    """It prints what it shows, as far as another sampler allows, and its command gets as far as the fit."""
+    (shown,) = blocks(page, "text")
+    assert re.sub(NUMBER, "#", printed) == re.sub(NUMBER, "#", shown)
+    found, quoted = (np.array(re.findall(NUMBER, text), dtype=float) for text in (printed, shown))
+    np.testing.assert_allclose(found, quoted, rtol=0.05)
+    assert Path(f"{page.stem}.png").exists()
+
+    def stop(*_):
+        raise StopIteration
+
+    monkeypatch.setattr(fitting, "run_stages", stop)
+    with pytest.raises(StopIteration):
+        cli.main(shlex.split(blocks(page, "sh")[0].replace("\\\n", ""))[1:])
+
+
 CHECKS = {
+    "molecule.md": check_molecule,
+    "trap.md": check_trap,
+    "climate.md": check_climate,
     "README.md": check_readme,
     "guide.md": check_guide,
     "model-files.md": check_model_files,
@@ -76,6 +122,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:COLVAR.*winds around its period")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_python_blocks_give_their_answers(page, oscillator, tmp_path, monkeypatch, capsys):
     """A comment after `print(…)` is what it prints. A page with none needs a fit, or a check here."""
@@ -88,7 +135,10 @@ def test_python_blocks_give_their_answers(page, oscillator, tmp_path, monkeypatc
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
     promised = re.findall(r"^print\(.*\)  # (.*)", "".join(blocks(page)), re.M)
-    assert set(promised) <= set(capsys.readouterr().out.splitlines())
+    printed = capsys.readouterr().out
+    assert set(promised) <= set(printed.splitlines())
+    if page.name in TUTORIALS:
+        check_tutorial(page, printed, monkeypatch)
     fits = [value for value in names.values() if isinstance(value, lr.Fit)]
     assert all(fit.checks["passed"].all() for fit in fits)
     if page.name in CHECKS:
