@@ -215,6 +215,13 @@ def test_mistakes_are_refused_before_the_fit(folder, monkeypatch, options, messa
     assert re.search(message, run(f"fit {options} --dynamics overdamped --out refused", 2)[1])
 
 
+def test_a_comparison_refuses_bad_states_before_any_fit(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    out, err = run("compare COLVAR --start 0:2 --end 1:3 --out refused", 2)
+    assert "overlap" in err
+    assert "Trying" not in out
+
+
 def test_the_terminal_names_the_model_that_is_fitted(folder, monkeypatch):
     def stop(*_):
         raise lr.DataError("Far enough.")

@@ -5,7 +5,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from bayes_lrpe.commands.fitting import checked_folder, executor_at, finish, model_of_options, read_data
+from bayes_lrpe.commands.fitting import (
+    check_requests,
+    checked_folder,
+    executor_at,
+    finish,
+    model_of_options,
+    read_data,
+)
 from bayes_lrpe.commands.inspection import describe
 from bayes_lrpe.commands.results import write_csv
 from bayes_lrpe.commands.spelling import as_options
@@ -35,6 +42,7 @@ def run(arguments: Namespace) -> None:
     model = model_of_options(arguments)
     with executor_at(arguments.scheduler) as executor:
         data, specification = read_data(arguments, model)
+        check_requests(data, specification, model)
         if loud:
             say(f"{describe(data)}\nSeed: {specification.random_seed}\n")
         kinds: list[Any] = [specification.dynamics]

@@ -44,9 +44,9 @@ def run(arguments: Namespace) -> None:
     model = _from_file(arguments) if arguments.command == "run" else model_of_options(arguments)
     with executor_at(arguments.scheduler) as executor:
         data, specification = read_data(arguments, model)
-        prepared = _prepared(data, specification, model)
+        check_requests(data, specification, model)
         if loud:
-            say(f"{_heading(data, specification, prepared)}\n")
+            say(f"{_heading(data, specification)}\n")
         fit = Fit(specification, *run_stages(data, specification, Runner(executor, arguments.cache, loud)))
         finish(fit, data, model, out, executor, loud)
 
@@ -64,7 +64,12 @@ def checked_folder(arguments: Namespace, others: Sequence[str] = ()) -> Path:
 
 def finish(fit: Fit, data: Trajectory, model: ModelFile, out: Path, executor: Any, loud: bool) -> None:
     """Time any passages, make any prediction, write the files and print the answer."""
-    prediction, passages, failures = None, {}, []
+    prediction, bands, passages, failures = None, {}, {}, []
+    try:
+        with stage("Tracing the profiles", loud):
+            bands = profiles(fit, model.at)
+    except DataError as error:
+        failures.append(f"the profile failed. {error}")
     if model.states is not None:
         try:
             with stage("Timing the passages", loud):
@@ -80,7 +85,7 @@ def finish(fit: Fit, data: Trajectory, model: ModelFile, out: Path, executor: An
         except DataError as error:
             failures.append(f"the prediction failed. {error}")
     with stage("Writing the report", loud):
-        results = Results(fit, model.kT, profiles(fit, model.at), passages, prediction)
+        results = Results(fit, model.kT, bands, passages, prediction)
         written = write_results(out, results)
     if loud:
         say(answer(results))
@@ -158,21 +163,26 @@ def read_data(arguments: Namespace, model: ModelFile) -> tuple[Trajectory, Speci
     return data, specification
 
 
-def _prepared(data: Trajectory, specification: Specification, model: ModelFile) -> Dynamics:
-    """The dynamics as they will be fitted. States and positions that do not suit them are refused."""
-    dynamics = specification.dynamics.prepare(data, specification.choices.lags is not None)[0]
-    if model.states is not None or model.at is not None:
-        family = outline(replace(specification, dynamics=dynamics), data.names, data.dt, data.periods)
-        if model.states is not None:
-            model.states.check(family, data)
-        if model.at is not None:
-            check_positions(model.at, family)
-    return dynamics
+def _prepared(data: Trajectory, specification: Specification) -> Dynamics:
+    """The dynamics as they will be fitted."""
+    return specification.dynamics.prepare(data, specification.choices.lags is not None)[0]
 
 
-def _heading(data: Trajectory, specification: Specification, dynamics: Dynamics) -> str:
+def check_requests(data: Trajectory, specification: Specification, model: ModelFile) -> None:
+    """Refuse states, or positions for a profile, that do not suit the record or the dynamics."""
+    if model.states is None and model.at is None:
+        return
+    specification = replace(specification, dynamics=_prepared(data, specification))
+    family = outline(specification, data.names, data.dt, data.periods)
+    if model.states is not None:
+        model.states.check(family, data)
+    if model.at is not None:
+        check_positions(model.at, family)
+
+
+def _heading(data: Trajectory, specification: Specification) -> str:
     """What is about to be fitted, with the columns by name."""
-    table, measurement = dynamics_table(dynamics), specification.measurement
+    table, measurement = dynamics_table(_prepared(data, specification)), specification.measurement
     model = f"{table.pop('name')}({', '.join(f'{key}={value!r}' for key, value in table.items())})"
     instrument = f", with {measurement}" if measurement else ""
     lines = [describe(data), f"Model: {model}{instrument}"]
