@@ -154,7 +154,8 @@ def _displacements(posterior: Posterior, curves: list[Curve]) -> list[Html]:
     text = note(
         "The displacement of f is half the mean squared change of f over a lag.",
         f"The model was fitted to those at the lags {', '.join(significant(lag, 6) for lag in lags)}",
-        "(filled points), weighted by their noise. Open points only test it.",
+        "(filled points), weighted by their noise.",
+        _if(len(lags) < len(curves[0].values), "Open points only test it."),
         _if(
             bool(answer.knot_labels(posterior)),
             "A function “near” a place changes only there, so its displacement gives D at that place.",
