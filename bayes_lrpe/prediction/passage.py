@@ -104,7 +104,8 @@ def passage_time(
     logs = np.log(shares / fluxes * family.frame.dt)
     # The draws' own noise is no doubt about the model. Only the error of their mean is.
     noise = noises[1:].mean()
-    variance = max(logs[1:].var(ddof=1) - noise, 0.0) + noise / len(logs[1:])
+    unresolved = noise * np.sqrt(2 / len(logs[1:]))  # the error of the subtraction, which can leave nothing
+    variance = max(logs[1:].var(ddof=1) - noise, unresolved) + noise / len(logs[1:])
     expected = fluxes[0] * measured.run_lengths.sum()
     mean, variance = np.exp(logs[1:].mean() + variance / 2), variance + _unverified(posterior, expected)
     # The barrier's error is known from about as many visits as there were passages: Student's correction.
