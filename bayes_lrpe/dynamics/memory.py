@@ -25,7 +25,7 @@ from bayes_lrpe.dynamics.kinematics import refuse_mismatch
 from bayes_lrpe.dynamics.mechanics import Mechanics
 from bayes_lrpe.dynamics.parameters import Parameter
 from bayes_lrpe.dynamics.potentials import Particle
-from bayes_lrpe.dynamics.probes import Probe, broad_probes
+from bayes_lrpe.dynamics.probes import Probe, broad_probes, force_probe
 from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.simulation.linear import LinearModel
 from bayes_lrpe.simulation.memory import InertialModel, ViscoelasticModel
@@ -50,8 +50,6 @@ def check_memory(dynamics: Particle) -> None:
     store_count(dynamics, "memory", 0, MOST_HIDDEN)
     if dynamics.memory and dynamics.dimension > 1:
         raise DataError("memory needs one position. Fit each coordinate by itself.")
-    if dynamics.memory and not dynamics.is_gaussian:
-        raise DataError("memory needs potential='harmonic' or 'free'.")
 
 
 def with_memory(dynamics: Particle, plain: Family[Any]) -> Family[Any]:
@@ -72,7 +70,11 @@ def with_memory(dynamics: Particle, plain: Family[Any]) -> Family[Any]:
 
 
 def _probes(plain: Family[Any]) -> tuple[Probe, ...]:
-    """Each row. A free particle adds the distance covered, and any wells the square of the position."""
+    """Each row. A free particle adds the distance covered, and any wells the force.
+
+    The force's correlation with the position is the friction's drag on it. Their errors share the crossings
+    between wells, so together they show slow memory far better than the position does alone.
+    """
     frame, name = plain.frame, plain.frame.names[0]
     if frame.channels[0].differenced:
         return (Probe(name, {0: 1.0}, unit=frame.scale[0], is_summed=True),)
@@ -82,9 +84,14 @@ def _probes(plain: Family[Any]) -> tuple[Probe, ...]:
             Probe(f"the sum of {name} dt", {0: 1.0}, unit=frame.scale[0] * frame.dt, is_summed=True),
             *probes,
         )
-    if plain.dynamics.is_gaussian or frame.circle(0) is not None:
+    if plain.dynamics.is_gaussian:
         return probes
-    return (*probes, Probe(f"({name} − mean)²", {0: 1.0}, shape=np.square, unit=frame.scale[0] ** 2))
+    force = force_probe(frame)
+    crossed = (
+        replace(p, label=f"{p.label} times that of {force.label}", partner=force)
+        for p in broad_probes(frame, range(1))
+    )
+    return (*probes, *crossed, force)
 
 
 def _lags(longest: int) -> Array:

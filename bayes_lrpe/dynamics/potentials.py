@@ -12,6 +12,7 @@ from bayes_lrpe.dynamics.base import Columns, Dynamics, frozen
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Equilibrium, Gaussian, Unconfined
 from bayes_lrpe.dynamics.landscape import MAX_POSITIONS, Landscape, learn_landscape
+from bayes_lrpe.dynamics.probes import learn_force
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.features import Features, Moments
@@ -84,6 +85,12 @@ class Particle(Dynamics, registered=False):
             ) from None
 
     def standardise(self, record: Record) -> Frame:
+        frame = self._with_landscape(record)
+        if not self.memory or self.is_gaussian:
+            return frame
+        return replace(frame, learned={**frame.learned, "force": learn_force(replace(record, frame=frame))})
+
+    def _with_landscape(self, record: Record) -> Frame:
         frame = record.frame
         if self.potential != "spline":
             return frame

@@ -9,14 +9,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Frame, Record
 from bayes_lrpe.support.arrays import Array
 
 _BUMP_REACH = 1.5
 """In spacings of the knots. A bump's two flanks then cover the neighbouring half-spacings."""
+_FORCE_CELLS, _FORCE_BLUR = 192, 4.0
+"""A rough force is tabulated over the record's range, and smoothed over this many cells."""
+_FORCE_FLOOR = 0.002
+"""Where the density is below this share of its mean, the rough force fades, since it would be noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +30,7 @@ class Probe:
     """f(z) = shape(Σ weight · z[row] + offset), or the sum itself. `unit` is that of f.
 
     With `is_summed`, the displacement is that of f's running sum: of a position, if f is its increment.
+    With a `partner` g, the statistic is ½ E[Δf Δg], in the unit of f times that of g.
     """
 
     label: str
@@ -32,6 +39,7 @@ class Probe:
     shape: Callable[[Array], Array] | None = None
     unit: float = 1.0
     is_summed: bool = False
+    partner: "Probe | None" = None
 
     def __call__(self, z: Array) -> Array:
         """f on standardised rows `z[row]`."""
@@ -76,6 +84,36 @@ def local_probes(frame: Frame, knots: Array) -> tuple[Probe, ...]:
         shape = _step if period is None else partial(_bump, period / width)
         probes.append(Probe(f"{frame.names[0]} near {place}", {0: 1 / width}, -knot / width, shape))
     return tuple(probes)
+
+
+def learn_force(record: Record) -> list[float]:
+    """A rough −∂ log ρ of the first row, in even cells over `_span`. Its errors cost only precision."""
+    (low, high), is_periodic = _span(record.frame), record.frame.circle(0) is not None
+    counts = np.histogram(record.thinned(200_000)[0], _FORCE_CELLS, (low, high))[0].astype(float)
+    density, slope = (
+        gaussian_filter1d(counts, _FORCE_BLUR, order=order, mode="wrap" if is_periodic else "reflect")
+        for order in (0, 1)
+    )
+    return (-slope * _FORCE_CELLS / (high - low) / (density + _FORCE_FLOOR * density.mean())).tolist()
+
+
+def force_probe(frame: Frame) -> Probe:
+    """The force of `learn_force`, which `frame.learned` holds."""
+    (low, high), table = _span(frame), np.array(frame.learned["force"])
+    cells = len(table) / (high - low)
+    shape = partial(_look_up, table, "clip" if frame.circle(0) is None else "wrap")
+    return Probe(f"the force on {frame.names[0]}", {0: cells}, -low * cells, shape, 1 / frame.scale[0])
+
+
+def _span(frame: Frame) -> tuple[float, float]:
+    """The first row's standardised range, or its whole circle."""
+    low, high = (np.array([frame.low[0], frame.high[0]]) - frame.location[0]) / frame.scale[0]
+    width = frame.circle(0) or high - low
+    return (low + high - width) / 2, (low + high + width) / 2
+
+
+def _look_up(table: Array, mode: Literal["clip", "wrap"], s: Array) -> Array:
+    return table.take(np.floor(s).astype(np.int64), mode=mode)
 
 
 def _step(s: Array) -> Array:

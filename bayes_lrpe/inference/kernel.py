@@ -31,14 +31,11 @@ _ROUGH_STEPS = 20
 _ROUGH_WORK = GRID_WORK / 2000
 """For one simulation of the search, which takes a few hundred."""
 _FEWEST_WINDOWS = 512
-_STEP_TOLERANCE = 0.2
-"""Frequencies are then biased by 0.2%, and frictions by less."""
-_SIMULATED_SHARE = 0.15
-"""A simulation's noise does not cancel against the equilibrium as the data's does. The weights allow for this
-share of it, as from a simulation seven times as long as the record."""
+_STEP_TOLERANCE = 0.25
+"""Frequencies are then biased by a quarter of a per cent, and frictions by less."""
 _SIMULATION_ERROR = 0.3
 """The aim for one node, in standard errors of the data."""
-_NODES_PER_COORDINATE = 20
+_NODES_PER_COORDINATE = 13
 """About what a quadratic surrogate takes, with its held-out nodes."""
 _MOST_ROUNDS = 6
 _AXIS_STEP, _LONGEST_STEP = 6.0, 0.3
@@ -74,7 +71,7 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
         modelled = _simulated(problem, minima[0].u, 8 * _ROUGH_WORK)
     point = problem.point(minima[0].u)
     noise = data_covariance(rows, len(rows) - 1, modelled, point, problem.evaluator).covariance
-    shape = noise if exact else noise + _SIMULATED_SHARE * raw
+    shape = noise if exact else noise + raw  # a simulation's noise does not cancel against the equilibrium
     problem = replace(problem, weighting=rung_weighting(problem, lags, shape))
     if exact is None:
         best, others = _by_axes(problem, modelled, replace(minima[0], weighting=problem.weighting)), []

@@ -109,7 +109,7 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         progress, n_held_out = 1.0, max(40, 4 * space.size)
     cloud = _cloud(estimate, box) if problem.is_local else None
     if cloud is not None and _has_kernel(problem):
-        cloud = cloud._replace(is_sparse=False)
+        cloud = cloud._replace(is_sparse=False, nodes_per_term=2 if modelled.route.is_simulated else 3)
     trials: list[Training] = []
     for order in [problem.numerics.surrogate_order] if problem.numerics.surrogate_order else orders:
         try:

@@ -53,7 +53,17 @@ class Displacements:
         values = self.values(chunk.z)
         for row in np.flatnonzero(self.are_summed):
             values[row] = np.cumsum(values[row])
-        return _halved_squares(values, chunk.pieces, np.array(self.lags))
+        partners = {row: p.partner(chunk.z) for row, p in enumerate(self.probes) if p.partner is not None}
+        lags = np.array(self.lags)
+        if not partners:
+            return _halved_squares(values, chunk.pieces, lags)
+        # Δf Δg is the square of Δ(f + g)/2 less that of Δ(f − g)/2.
+        rows, others = list(partners), np.array(list(partners.values()))
+        differences = (values[rows] - others) / 2
+        values[rows] -= differences
+        sums = _halved_squares(values, chunk.pieces, lags)
+        sums[1:][rows] -= _halved_squares(differences, chunk.pieces, lags)[1:]
+        return sums
 
 
 @jit(fastmath=True)

@@ -171,7 +171,7 @@ class Statistics:
         """Whether the observables are columns and the forces constant, which linear models solve exactly."""
         constant = all(f.shape is None for f in self.perturbations)
         quadratic = all(sum(exponent) == 2 for exponent in self.static)
-        straight = all(probe.shape is None for probe in self.displacements.probes)
+        straight = all(p.shape is None and p.partner is None for p in self.displacements.probes)
         return constant and quadratic and straight and all(a.is_plain for a in self.observables)
 
     @property
@@ -203,7 +203,9 @@ class Statistics:
         scale, names = self.frame.scale, self.frame.names
         sizes = np.array([scale[names.index(a.text)] if a.is_plain else 1.0 for a in self.observables])
         units = np.outer(sizes, [1 / scale[f.row] for f in self.perturbations])
-        squares = self.displacements.spread([probe.unit**2 for probe in self.displacements.probes])
+        squares = self.displacements.spread(
+            [p.unit * (p.partner or p).unit for p in self.displacements.probes]
+        )
         return self.flatten(units[None], squares, np.ones(len(self.static)))
 
     def flatten(self, response: Array, *others: Any) -> Array:

@@ -127,6 +127,7 @@ class Cloud(NamedTuple):
     centre: Array
     root: Array
     is_sparse: bool = True
+    nodes_per_term: int = 3
 
     def positions(self, levels: Array) -> Array:
         """From even `levels` in (0, 1), of shape (node, coordinate)."""
@@ -140,7 +141,8 @@ def cloud_design(order: int, cloud: Cloud) -> Design:
     """
     chaospy, dimension = load_chaospy(), len(cloud.centre)
     basis = Basis(_exponents(dimension, order, _NORMS[-1:] if cloud.is_sparse else _NORMS))
-    levels = chaospy.Iid(chaospy.Uniform(0, 1), dimension).sample(3 * len(basis.exponents), rule="sobol").T
+    n_nodes = cloud.nodes_per_term * len(basis.exponents)
+    levels = chaospy.Iid(chaospy.Uniform(0, 1), dimension).sample(n_nodes, rule="sobol").T
     nodes = cloud.positions(levels)
     return Design(basis, nodes, np.linalg.pinv(basis.values(nodes)))
 
