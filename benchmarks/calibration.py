@@ -22,13 +22,14 @@ from cases import CASES as PARAMETER_CASES
 from derived_cases import DERIVED_CASES, DerivedCase
 from landscape_cases import LANDSCAPE_CASES, BandCase
 from matplotlib.figure import Figure
+from memory_cases import MEMORY_CASES, ROWS, MemoryCase, memory_outcome
 from scipy import linalg, optimize, stats
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.calibration import METHODS, coverage_table, outcome
 from bayes_lrpe.prediction.derived import THERMAL
 
-CASES = PARAMETER_CASES | DERIVED_CASES | LANDSCAPE_CASES
+CASES = PARAMETER_CASES | DERIVED_CASES | LANDSCAPE_CASES | MEMORY_CASES
 EFFICIENCY_CASES = {"harmonic γ/ω=0.5, long": 1.35, "harmonic γ/ω=0.5, long, none": 1.15}
 
 
@@ -53,6 +54,8 @@ def fit_one(name: str, number: int) -> tuple[np.ndarray, list[str], list[str]]:
     if isinstance(case, BandCase):
         with warnings.catch_warnings(action="ignore", category=lr.FitWarning):
             return case.outcome(fit), list(case.rows), failed
+    if isinstance(case, MemoryCase):
+        return memory_outcome(fit, case), ROWS, failed
     if isinstance(case, DerivedCase):
         return derived_outcome(fit, case), list(case.rows), failed
     table = fit.compare().iloc[:size]

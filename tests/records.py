@@ -110,6 +110,26 @@ def with_memory(barrier, amplitudes, rates, n, dt, seed):
     return lr.Trajectory(path, dt, ["x", "v"])
 
 
+def trap_with_memory(frequency, amplitudes, rates, n, dt, seed):
+    """The same bath in a harmonic potential, sampled exactly."""
+    damping = np.diag([0.0, 0.0, *rates])
+    noise = 2 * damping
+    damping[0, 1], damping[1, 0] = -1.0, frequency**2
+    damping[1, 2:], damping[2:, 1] = -np.sqrt(amplitudes), np.sqrt(amplitudes)
+    return lr.Trajectory(linear_path(damping, noise, n, dt, seed)[:, :2], dt, ["x", "v"])
+
+
+def viscoelastic_trap(stiffness, friction, moduli, rates, n, dt, seed):
+    """An overdamped bead at kT = 1, with the kernel friction · δ(t) + Σ modulus · exp(−rate t).
+
+    Each exponential is a spring of that modulus to another bead, whose friction is modulus / rate.
+    """
+    springs = np.diag([stiffness + np.sum(moduli), *moduli])
+    springs[0, 1:] = springs[1:, 0] = np.negative(moduli)
+    mobility = np.diag([1 / friction, *np.divide(rates, moduli)])
+    return lr.Trajectory(linear_path(mobility @ springs, 2 * mobility, n, dt, seed)[:, :1], dt, ["x"])
+
+
 @njit(cache=True)
 def _euler(quadratic, quartic, diffusion, n, h, rng):
     out, x = np.empty(n), 1.0

@@ -18,7 +18,7 @@ from bayes_lrpe.inference.checks import failures
 from bayes_lrpe.report.answer import knot_labels
 from bayes_lrpe.report.displacements import fitted_lags
 from bayes_lrpe.report.passages import Passages
-from bayes_lrpe.report.quoted import LONG_NAMES, overdamped_notes, unit_of
+from bayes_lrpe.report.quoted import LONG_NAMES, overdamped_notes, time_unit_of, unit_of
 from bayes_lrpe.result import Fit
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
@@ -159,7 +159,7 @@ def _derived_lines(fit: Fit, kT: float | None) -> list[str]:
         return []
     numbers = table.drop(columns="overdamped")
     for label, row in numbers.iloc[:_MOST_DERIVED_ROWS].iterrows():
-        unit = unit_of(label, fit.measured.time_unit)
+        unit = unit_of(label, time_unit_of(fit.measured))
         name = LONG_NAMES.get(str(label), str(label))
         rows.append([name if unit is None else f"{name} ({unit})", *_cells(row)])
     lines = [aligned([["quantity", *numbers.columns], *rows])]

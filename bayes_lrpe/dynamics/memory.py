@@ -37,7 +37,7 @@ from bayes_lrpe.support.errors import DataError
 _LEEWAY = 1.0
 """The priors' width in the logarithm, about the estimate. It holds only what the data leave loose."""
 _GUESSES = 40
-_HARMONIC_REACH, _SIMULATED_REACH = 16, 2
+_HARMONIC_REACH, _SIMULATED_REACH = 64, 2
 """In correlation times. Slow memory leaves a faint tail far beyond the first, which a closed form follows at
 no cost. Between wells, the correlation time is that of the crossings, and is long already."""
 _LAGS_PER_DOUBLING = 2
@@ -214,7 +214,8 @@ class _InertialFamily(_MemoryFamily):
                 value = frequency * np.sqrt(lost) if self._inertia == "frequency" else variance * lost
                 own = {self._inertia: np.array(value)}
             rates = self._scattered_rates(2 * frequency, rng)
-            heights = frequency * np.sqrt(rates * frequency) * _log_uniform(rng, 0.03, 2.0, len(rates))
+            frictions = frequency * _log_uniform(rng, 0.05, 10.0, len(rates))
+            heights = np.minimum(frictions * rates, 3 * frequency**2)
             gamma = frequency * _log_uniform(rng, 0.01, 0.3)
             guesses.append({"gamma": np.array(gamma), **own, **exponentials(heights, rates)})
         return guesses

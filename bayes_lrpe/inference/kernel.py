@@ -6,13 +6,14 @@ wide ones during the search, and then ones that are centred on its result, so th
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_lrpe.inference.estimate import LagScan, SecondMinimum
 from bayes_lrpe.inference.ladder import rung_weighting
-from bayes_lrpe.inference.least_squares import Minimum, minimise, ranked
+from bayes_lrpe.inference.least_squares import Minimum, finite_differences, minimise, ranked
 from bayes_lrpe.inference.pilot import GRID_WORK, simulation_error
 from bayes_lrpe.inference.problem import Problem
 from bayes_lrpe.inference.search import starting_values
@@ -26,7 +27,7 @@ _SEARCH_LEEWAY = 3.0
 """In the logarithm: a factor of twenty from the typical guess is one standard deviation."""
 _MILD = 0.02
 """While a fit is rough, no statistic is trusted to a smaller share of itself."""
-_EXACT_STARTS, _SIMULATED_STARTS = 6, 2
+_EXACT_STARTS, _SIMULATED_STARTS = 6, 3
 _ROUGH_STEPS = 20
 _ROUGH_WORK = GRID_WORK / 2000
 """For one simulation of the search, which takes a few hundred."""
@@ -37,8 +38,14 @@ _SIMULATION_ERROR = 0.3
 """The aim for one node, in standard errors of the data."""
 _NODES_PER_COORDINATE = 13
 """About what a quadratic surrogate takes, with its held-out nodes."""
-_MOST_ROUNDS = 6
-_AXIS_STEP, _LONGEST_STEP = 6.0, 0.3
+_MOST_ROUNDS = 10
+_RADIUS, _FIRST_STEP = 0.5, 0.05
+"""In spreads: the longest step of the search, which doubles a rate, and its first differences."""
+_LOOSE, _LEAP = 0.2, 1.3
+"""In spreads. An axis with this standard error is left by a leap that multiplies a rate by seven."""
+_WORSE = 1.3
+"""A cost that rises by this factor has risen by more than the simulation's noise."""
+_AXIS_STEP, _LONGEST_STEP = 6.0, 0.4
 """Differences span six standard errors, to stand clear of the noise, or else this share of a spread."""
 _DISTINCT = 3.0
 """In standard errors of the total friction. Minima that are closer give the same answer."""
@@ -65,7 +72,7 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
     modelled = exact or _simulated(problem, starts[0], _ROUGH_WORK)
     costs = (((measured.values - problem.attempts(modelled, starts)) @ mild.T) ** 2).sum(axis=1)
     chosen = starts[np.argsort(costs)[: _EXACT_STARTS if exact else _SIMULATED_STARTS]]
-    minima = ranked([problem.descend(modelled, u, _ROUGH_STEPS) for u in chosen], problem.space)
+    minima = ranked([_roughly(problem, modelled, u) for u in chosen], problem.space)
 
     if exact is None:
         modelled = _simulated(problem, minima[0].u, 8 * _ROUGH_WORK)
@@ -74,7 +81,7 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
     shape = noise if exact else noise + raw  # a simulation's noise does not cancel against the equilibrium
     problem = replace(problem, weighting=rung_weighting(problem, lags, shape))
     if exact is None:
-        best, others = _by_axes(problem, modelled, replace(minima[0], weighting=problem.weighting)), []
+        best, *others = _along_ridge(problem, modelled, _by_axes(problem, modelled, minima[0]), noise)
     else:
         best, *others = ranked([problem.descend(exact, m.u, 50) for m in _distinct(minima)], problem.space)
 
@@ -121,33 +128,75 @@ def _tuned(problem: Problem, best: Minimum, noise: Array) -> ModelResponse:
     return replace(modelled, n_windows=max(int(modelled.n_windows * factor), _FEWEST_WINDOWS))
 
 
-def _by_axes(problem: Problem, modelled: ModelResponse, best: Minimum) -> Minimum:
-    """Gauss–Newton steps, with slopes from long differences along the axes of the posterior.
+def _by_axes(problem: Problem, modelled: ModelResponse, start: Minimum) -> Minimum:
+    """Gauss–Newton steps on simulations, each within a radius that shrinks if the last one did harm.
 
-    Differences along the coordinates would lose the slope of a ridge in the simulation's noise.
+    Slopes come from long differences along the axes of the posterior. Along the coordinates, the slope of a
+    ridge would be lost in the noise.
     """
-    space, values = problem.space, problem.measured.values
+    space, values, radius = problem.space, problem.measured.values, _RADIUS
+    reached = proposed = replace(start, weighting=problem.weighting)
+    least = np.inf
     for _ in range(_MOST_ROUNDS):
-        spread = space.spread(best.u)
-        design = np.vstack([best.weighted(best.jacobian), space.roughness]) * spread
-        _, strengths, axes = np.linalg.svd(design, full_matrices=False)
-        shifts = np.minimum(_AXIS_STEP / strengths, _LONGEST_STEP)[:, None] * axes * spread
-        above, below = (np.clip(best.u + sign * shifts, *space.limits) for sign in (1, -1))
-        results = problem.attempts(modelled, np.vstack([above, below, best.u]))
-        up, down = np.split(results[:-1], 2)
-        jacobian, start, centre = np.linalg.lstsq(above - below, up - down)[0].T, best.u, results[-1]
-        best = minimise(
-            values,
-            lambda u, j=jacobian, s=start, c=centre: c + j @ (u - s),  # type: ignore[misc]
-            lambda u, j=jacobian: j,  # type: ignore[misc]
-            space,
-            Box(start - _LONGEST_STEP * spread, start + _LONGEST_STEP * spread).within(space),
-            start,
-            weighting=problem.weighting,
-        )
-        if np.sum(best.weighted(jacobian @ (best.u - start)) ** 2) < 2 * space.size:
-            break
-    return best
+        trial = replace(proposed, residual=values - problem.attempts(modelled, proposed.u[None])[0])
+        if trial.cost > _WORSE * least + space.size:
+            radius /= 2
+        else:
+            reached, least = replace(trial, jacobian=_slopes(problem, modelled, trial)), trial.cost
+        proposed = _linear_step(problem, reached, radius)
+        if np.sum(reached.weighted(reached.residual - proposed.residual) ** 2) < space.size / 2:
+            return proposed
+    return reached
+
+
+def _along_ridge(problem: Problem, modelled: ModelResponse, first: Minimum, noise: Array) -> list[Minimum]:
+    """`first`, and what is reached from far along its loosest axis, the best first.
+
+    A term of the kernel that has grown too faint or too slow has no slope that a simulation could show.
+    """
+    space, gain = problem.space, first.gain(problem.space)
+    spread = space.spread(first.u)
+    covariance = gain @ noise @ gain.T + first.prior_covariance(space)
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    minima = [first]
+    if variances[-1] > _LOOSE**2:
+        leaps = (np.clip(first.u + sign * _LEAP * spread * axes[:, -1], *space.limits) for sign in (1, -1))
+        minima += [_by_axes(problem, modelled, replace(first, u=u)) for u in leaps]
+    residuals = problem.measured.values - problem.attempts(modelled, np.array([m.u for m in minima]))
+    return ranked([replace(m, residual=r) for m, r in zip(minima, residuals, strict=True)], space)
+
+
+def _slopes(problem: Problem, modelled: ModelResponse, near: Minimum) -> Array:
+    space, spread = problem.space, problem.space.spread(near.u)
+    design = np.vstack([near.weighted(near.jacobian), space.roughness]) * spread
+    _, strengths, axes = np.linalg.svd(design, full_matrices=False)
+    lengths = _AXIS_STEP / np.maximum(strengths, _AXIS_STEP / _LONGEST_STEP)
+    shifts = lengths[:, None] * axes * spread
+    above, below = (np.clip(near.u + sign * shifts, *space.limits) for sign in (1, -1))
+    up, down = np.split(problem.attempts(modelled, np.vstack([above, below])), 2)
+    return np.linalg.lstsq(above - below, up - down)[0].T
+
+
+def _linear_step(problem: Problem, start: Minimum, radius: float) -> Minimum:
+    """The minimum of the tangent model at `start`, within `radius` spreads."""
+    reach = radius * problem.space.spread(start.u)
+    return minimise(
+        start.residual,
+        lambda u: start.jacobian @ (u - start.u),
+        lambda u: start.jacobian,
+        problem.space,
+        Box(start.u - reach, start.u + reach).within(problem.space),
+        start.u,
+        weighting=problem.weighting,
+    )
+
+
+def _roughly(problem: Problem, modelled: ModelResponse, u: Array) -> Minimum:
+    """The minimum that is reached from a guess."""
+    if not modelled.route.is_simulated:
+        return problem.descend(modelled, u, _ROUGH_STEPS)
+    jacobian = finite_differences(partial(problem.attempts, modelled), problem.space, u, _FIRST_STEP)
+    return _by_axes(problem, modelled, Minimum(u, np.zeros(len(jacobian)), jacobian))
 
 
 def _total(problem: Problem, u: Array) -> float:

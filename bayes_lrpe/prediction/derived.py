@@ -199,6 +199,8 @@ def _values(
         return
     labels = mechanics.labels
     for name, matrices in _matrices(mechanics, models, is_linear, has_bath).items():
+        if name == "diffusion" and family.frame.circles:  # there the barriers lower the long-time one
+            continue
         for i, j in np.ndindex(len(labels), len(labels)):
             if len(labels) == 1:
                 yield name, (), matrices[:, 0, 0]

@@ -20,6 +20,7 @@ from bayes_lrpe.report.quoted import (
     name_of,
     overdamped_notes,
     singular,
+    time_unit_of,
     unit_of,
 )
 
@@ -86,7 +87,7 @@ def headline(
     fitted = summary.loc[labels[:MOST_ESTIMATES]]
     own = getattr(family.dynamics, "parameters", ())  # the user's names mean what the user meant
     cards = passage_cards(passages, measured.time_unit) + [
-        _card(label, row, None if label in own else unit_of(label, measured.time_unit))
+        _card(label, row, None if label in own else unit_of(label, time_unit_of(measured)))
         for label, row in (*quoted.rename(index=LONG_NAMES).iterrows(), *fitted.iterrows())
     ]
     meanings = _meanings(quoted)

@@ -59,10 +59,8 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
     if density is None and not isinstance(family.model(point.theta, point.moments), LinearModel):
         return _simulated(posterior, point, rows), "The line is from a short simulation of the fitted model."
     variances = family.equilibrium.covariance(point.moments).diagonal()
-    if (
-        not measured.statistics.are_responses
-    ):  # here the variance is a fitted statistic, not part of the equilibrium
-        static = measured.statistics.static
+    static = measured.statistics.static
+    if static and not measured.statistics.are_responses:  # the variance is then a fitted statistic
         fitted = ((measured.values - training.best.residual) * measured.scale)[-len(static) :]
         variances = fitted[[max(exponent) == 2 for exponent in static]]
     result = {row: _normalised(np.exp(-0.5 * GRID**2 / variances[row])) for row in rows}

@@ -47,7 +47,7 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
     row = rows[0] if rows else family.state.recorded.index(family.defaults.forced[0])
     variable = int(family.state.readout[row].argmax())
     if isinstance(family.dynamics, Langevin) and family.dynamics.velocity is None:
-        variable += len(family.state.variables) // 2
+        variable += (len(family.state.variables) - family.dynamics.memory) // 2
     spread, horizon = 1.0, 1.5 * statistics.lags[-1]
     point = point_at(measured, training.space, training.best.u)
     if (linear := family.linearised(point.theta, point.moments)) is not None:

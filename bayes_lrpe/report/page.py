@@ -26,10 +26,12 @@ from bayes_lrpe.report.diagnostics import (
 from bayes_lrpe.report.digits import rounded, significant
 from bayes_lrpe.report.displacements import displacement_panels, fitted_lags, scan_panels
 from bayes_lrpe.report.forced import check_prediction, example_prediction, prediction_panels
+from bayes_lrpe.report.kernel import kernel_sections
 from bayes_lrpe.report.landscape import free_energy_panels, landmarks
 from bayes_lrpe.report.markup import Html, document, note, pictures, table, tag
 from bayes_lrpe.report.passages import Passages, check_passages, passage_table
 from bayes_lrpe.report.plots import posterior_panels, response_panels
+from bayes_lrpe.report.quoted import time_unit_of
 from bayes_lrpe.report.settings import settings
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.files import atomic_path
@@ -65,7 +67,8 @@ def write_report(
         answer.headline(posterior, summary, derived, checks, profiles, passages),
         *_landscape(posterior, profiles.get("free_energy"), checks),
         *_passages(posterior, passages),
-        *answer.derived_sections(derived, posterior.measured.time_unit),
+        *answer.derived_sections(derived, time_unit_of(posterior.measured)),
+        *kernel_sections(posterior, draws),
         _section("comparison", "Least squares and the posterior", *_comparison(posterior, draws, summary)),
         _section("checks", "Checks", answer.checks_table(checks)),
         *_lag_scan(posterior),

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from bayes_lrpe.response.measured import MeasuredResponse
+
 MEANINGS = {
     "period": "the time of one damped oscillation",
     "decay_time": "the time in which an amplitude falls by a factor e",
     "fast_decay_time": "the shorter decay time of an overdamped mode",
     "quality_factor": "the undamped angular frequency over the damping rate",
     "corner_frequency": "the relaxation rate over 2π, in cycles per unit of time",
-    "total_friction": "the drag per unit mass at a steady velocity",
+    "total_friction": "the drag at a steady velocity, per unit mass or, without inertia, in units of kT",
     "diffusion": "half the slope of the mean squared displacement at long times",
     "stiffness": "kT over the variance of the position",
     "friction": "the drag force per unit of velocity",
@@ -25,6 +27,15 @@ _SECONDS = ("s", "seconds")
 def name_of(label: object) -> str:
     """A row's label without its index."""
     return str(label).partition("[")[0]
+
+
+def time_unit_of(measured: MeasuredResponse) -> str | None:
+    """The record's unit of time, for `unit_of`. None for a viscoelastic bath, whose friction is no rate."""
+    mechanics = measured.family.mechanics
+    is_viscoelastic = (
+        measured.family.memory is not None and mechanics is not None and not mechanics.has_inertia
+    )
+    return None if is_viscoelastic else measured.time_unit
 
 
 def unit_of(label: object, time_unit: str | None) -> str | None:

@@ -16,7 +16,7 @@ from bayes_lrpe.support.errors import DataError
 FEWEST_BLOCKS = 10
 _SHORT_BLOCKS = 100
 """Weights need this many blocks. A displacement's error is short-lived, so its blocks may be short."""
-_MEMORY_BLOCKS, _MEMORY_WINDOW = 400, 64
+_MEMORY_BLOCKS, _MEMORY_WINDOW = 400, 128
 """A kernel takes dozens of lags, whose weights need more blocks. Those come second to lags of two decades."""
 
 
