@@ -21,6 +21,9 @@ from bayes_lrpe.support.arrays import Array, Values
 
 MOST_HIDDEN = 4
 """Each adds about two parameters, and no record has been seen to determine more."""
+_SHAPE_LEEWAY = 0.6
+"""The priors of a term's shape are narrower by this factor. The shape of a faint term is all prior, and no
+polynomial could follow it further."""
 _SPREAD = 1.5
 """In the logarithm. A box may reach three times as far, which holds all of the prior."""
 
@@ -111,18 +114,16 @@ class Bath(NamedTuple):
 def bath_parameters(reference: Values, friction_unit: float, dt: float, leeway: float) -> list[Parameter]:
     """Each term's integral, each pair's K(0), and each hidden variable's rate, with priors at `reference`."""
     layout = (
-        ("memory_friction", "term", friction_unit),
-        ("memory_height", "pair", friction_unit / dt),
-        ("memory_rate", "hidden", 1 / dt),
+        ("memory_friction", "term", friction_unit, leeway),
+        ("memory_height", "pair", friction_unit / dt, _SHAPE_LEEWAY * leeway),
+        ("memory_rate", "hidden", 1 / dt, _SHAPE_LEEWAY * leeway),
     )
     parameters: list[Parameter] = []
-    for name, dimension, unit in layout:
+    for name, dimension, unit, width in layout:
         if name in reference:
             centre = reference[name]
             coords = {dimension: list(range(len(centre)))}
-            parameters.append(
-                Positive(name, np.full(len(centre), unit), coords, centre=centre, leeway=leeway)
-            )
+            parameters.append(Positive(name, np.full(len(centre), unit), coords, centre=centre, leeway=width))
     return parameters
 
 

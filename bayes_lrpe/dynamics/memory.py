@@ -88,8 +88,7 @@ def _probes(plain: Family[Any]) -> tuple[Probe, ...]:
         return probes
     force = force_probe(frame)
     crossed = (
-        replace(p, label=f"{p.label} times that of {force.label}", partner=force)
-        for p in broad_probes(frame, range(1))
+        replace(p, label=f"{p.label} × the force", partner=force) for p in broad_probes(frame, range(1))
     )
     return (*probes, *crossed, force)
 

@@ -28,7 +28,10 @@ _SEARCH_LEEWAY = 3.0
 _MILD = 0.02
 """While a fit is rough, no statistic is trusted to a smaller share of itself."""
 _EXACT_STARTS, _SIMULATED_STARTS = 6, 3
-_ROUGH_STEPS = 20
+_PLAIN_MISFIT = 3.0
+"""A cost per statistic, which is at most about one if the model is right, that no chance explains."""
+_MISFIT_SHARES = np.geomspace(1e-4, 0.3, 40)
+_ROUGH_STEPS, _FINE_STEPS = 20, 50
 _ROUGH_WORK = GRID_WORK / 2000
 """For one simulation of the search, which takes a few hundred."""
 _FEWEST_WINDOWS = 512
@@ -80,10 +83,11 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
     noise = data_covariance(rows, len(rows) - 1, modelled, point, problem.evaluator).covariance
     shape = noise if exact else noise + raw  # a simulation's noise does not cancel against the equilibrium
     problem = replace(problem, weighting=rung_weighting(problem, lags, shape))
-    if exact is None:
-        best, *others = _along_ridge(problem, modelled, _by_axes(problem, modelled, minima[0]), noise)
-    else:
-        best, *others = ranked([problem.descend(exact, m.u, 50) for m in _distinct(minima)], problem.space)
+    minima = _finely(problem, modelled, minima, noise)
+    if minima[0].cost > _PLAIN_MISFIT * len(noise):
+        problem = replace(problem, weighting=_tolerant_weighting(problem, shape, minima[0].residual))
+        minima = _finely(problem, modelled, minima, noise)
+    best, *others = minima
 
     wide, problem = problem, replace(problem, reference=problem.space.values(best.u))
     best = replace(best, u=problem.space.coordinates(problem.reference))
@@ -102,6 +106,27 @@ def _widely(problem: Problem) -> tuple[Problem, Array]:
     typical = {name: np.median([guess[name] for guess in guesses], axis=0) for name in guesses[0]}
     problem = replace(problem, reference=typical | {"leeway": np.array(_SEARCH_LEEWAY)})
     return problem, np.array([problem.space.coordinates(guess) for guess in guesses])
+
+
+def _finely(problem: Problem, modelled: ModelResponse, minima: list[Minimum], noise: Array) -> list[Minimum]:
+    """The minima under the problem's weights, from rough ones, the best first."""
+    if modelled.route.is_simulated:
+        return _along_ridge(problem, modelled, _by_axes(problem, modelled, minima[0]), noise)
+    return ranked([problem.descend(modelled, m.u, _FINE_STEPS) for m in _distinct(minima)], problem.space)
+
+
+def _tolerant_weighting(problem: Problem, shape: Array, residual: Array) -> Array:
+    """Weights that trust no statistic to a smaller share of itself than the model misses them by.
+
+    Otherwise the first lags, which are the most precise, would bend a wrong kernel at the cost of its integral.
+    """
+    measured = problem.measured
+    for share in _MISFIT_SHARES:
+        covariance = shape + np.diag((share * measured.values) ** 2)
+        weighting = rung_weighting(problem, measured.statistics.displacements.lags, covariance)
+        if np.sum((weighting @ residual) ** 2) <= len(residual):
+            break
+    return weighting
 
 
 def _distinct(minima: list[Minimum]) -> list[Minimum]:

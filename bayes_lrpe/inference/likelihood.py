@@ -71,6 +71,12 @@ class Likelihood:
         whitened[n_parameters:] = np.outer(
             self.whitening[n_parameters:] @ surrogate(training.best.u), is_constant
         )
+        if training.modelled.family.memory is not None:
+            # A smooth kernel can pull the instantaneous friction far below zero. That is model error, and
+            # left in, it would reward any bend of a ridge that leans its way.
+            excess = self.whitening[:n_parameters] @ training.best.residual
+            share = 1 - _PULLS[1] / max(float(np.linalg.norm(excess)), _PULLS[1])
+            whitened[:n_parameters] += np.outer(share * excess, is_constant)
         return np.linalg.solve(self.whitening, whitened)
 
     def gain(self, training: Training) -> Array:

@@ -8,8 +8,8 @@ from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.sampling import Draws
 from bayes_lrpe.support.arrays import Array
 
-VAGUENESS_LIMIT = 0.4
-"""A relative error. The 90% interval of the total friction then spans a factor of about four."""
+VAGUENESS_LIMIT = 0.33
+"""A relative error. The 90% interval of the total friction then spans a factor of about three."""
 UNSEEN_LIMIT = 0.1
 _DRAWS = 400
 _RELEVANT = 0.3

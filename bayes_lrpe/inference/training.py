@@ -42,7 +42,7 @@ _CLOUD_WIDTH, _CLOUD_FLOOR = 1.5, 0.02
 """Nodes spread half as far again as the posterior, and a little across its narrowest ridge."""
 _SPARSE_ORDERS = (4, 6, 8)
 """The lowest orders at which a sparse basis gains the products x y, x² y and x² y²."""
-_KERNEL_ORDERS, _SIMULATED_KERNEL_ORDERS = (3, 4, 5), (2,)
+_KERNEL_ORDERS, _SIMULATED_KERNEL_ORDERS = (3, 4, 5), (2, 3)
 """A kernel's parameters all interact, so each order has several times the nodes of the one before."""
 
 

@@ -12,7 +12,7 @@ MEANINGS = {
     "quality_factor": "the undamped angular frequency over the damping rate",
     "corner_frequency": "the relaxation rate over 2π, in cycles per unit of time",
     "total_friction": "the drag at a steady velocity, per unit mass or, without inertia, in units of kT",
-    "diffusion": "half the slope of the mean squared displacement at long times",
+    "diffusion": "half the slope of the mean squared displacement at long times, were nothing to confine it",
     "stiffness": "kT over the variance of the position",
     "friction": "the drag force per unit of velocity",
 }
@@ -64,6 +64,8 @@ def leading(table: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     couplings = [label for label in table.index if _is_coupling(label)]
     estimates, fitted = table["least_squares"].to_numpy(), summary["least_squares"].to_numpy()
     repeats = np.isclose(estimates[:, None], fitted, rtol=1e-9, atol=0.0).any(axis=1)
+    if "memory_rate[0]" in summary.index:  # a kernel's only term may equal its total
+        repeats[:] = False
     return table[~(repeats | table.index.isin(couplings) | (table["overdamped"] > 0.5))]
 
 

@@ -18,6 +18,8 @@ _SHORT_BLOCKS = 100
 """Weights need this many blocks. A displacement's error is short-lived, so its blocks may be short."""
 _MEMORY_BLOCKS, _MEMORY_WINDOW = 400, 128
 """A kernel takes dozens of lags, whose weights need more blocks. Those come second to lags of two decades."""
+_BLOCKS_PER_STATISTIC, _DENSE_LAGS = 6, 4
+"""With fewer blocks the weights are blurred, so beyond the first lags only powers of two are kept."""
 
 
 def chosen_ladder(family: Family[Any], choices: Choices, prefers_paper: bool) -> Ladder | None:
@@ -52,6 +54,9 @@ def planned_displacements(record: Record, ladder: Ladder, times: Any) -> Displac
         longest = int(min(reach, supported, record.n_samples // (2 * _SHORT_BLOCKS)))
     candidates = ladder.lags(max(longest, shortest)).tolist()
     lags = tuple(lag for lag in candidates if lag <= 2 or record.pairs(lag) >= record.n_samples / 4)
+    n_blocks = record.n_samples // (2 * lags[-1])
+    if ladder.reach is not None and n_blocks < _BLOCKS_PER_STATISTIC * len(lags) * len(ladder.probes):
+        lags = tuple(lag for lag in lags if lag <= _DENSE_LAGS or lag.bit_count() == 1 or lag == lags[-1])
     if ladder.rung is None:
         return Displacements(ladder.probes, lags, (lags,))
     rungs = (tuple(sorted({*ladder.anchor, *(lag * multiple for multiple in ladder.rung)})) for lag in lags)
@@ -83,6 +88,5 @@ def jackknife_blocks(record: Record, statistics: Statistics, family: Family[Any]
     if statistics.displacements:
         n_blocks = max(n_blocks, min(_SHORT_BLOCKS, record.n_samples // 5))
     if statistics.displacements and family.memory is not None:
-        length = max(2 * statistics.window, 8 * statistics.frame.memory)
-        n_blocks = max(n_blocks, min(record.n_samples // length, _MEMORY_BLOCKS))
+        n_blocks = max(n_blocks, min(record.n_samples // (2 * statistics.window), _MEMORY_BLOCKS))
     return min(n_blocks, _SHORT_BLOCKS) if is_costly(family) else n_blocks
