@@ -40,6 +40,7 @@ nav:
       - A climate index: climate.md
   - Guides:
       - guide.md
+      - memory.md
       - choosing.md
       - error-bars.md
       - input-formats.md

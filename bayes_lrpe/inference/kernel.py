@@ -118,7 +118,7 @@ def _finely(problem: Problem, modelled: ModelResponse, minima: list[Minimum], no
 def _tolerant_weighting(problem: Problem, shape: Array, residual: Array) -> Array:
     """Weights that trust no statistic to a smaller share of itself than the model misses them by.
 
-    Otherwise the first lags, which are the most precise, would bend a wrong kernel at the cost of its integral.
+    Otherwise the precise first lags would bend a wrong kernel at the cost of its integral.
     """
     measured = problem.measured
     for share in _MISFIT_SHARES:
