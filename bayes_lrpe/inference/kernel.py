@@ -44,8 +44,8 @@ _NODES_PER_COORDINATE = 13
 _MOST_ROUNDS = 10
 _RADIUS, _FIRST_STEP = 0.5, 0.05
 """In spreads: the longest step of the search, which doubles a rate, and its first differences."""
-_LOOSE, _LEAP = 0.2, 1.3
-"""In spreads. An axis with this standard error is left by a leap that multiplies a rate by seven."""
+_RESTARTS = (0.2, 0.6)
+"""The slowest rate starts again from these shares of the fastest."""
 _WORSE = 1.3
 """A cost that rises by this factor has risen by more than the simulation's noise."""
 _AXIS_STEP, _LONGEST_STEP = 6.0, 0.4
@@ -83,10 +83,10 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
     noise = data_covariance(rows, len(rows) - 1, modelled, point, problem.evaluator).covariance
     shape = noise if exact else noise + raw  # a simulation's noise does not cancel against the equilibrium
     problem = replace(problem, weighting=rung_weighting(problem, lags, shape))
-    minima = _finely(problem, modelled, minima, noise)
+    minima = _finely(problem, modelled, minima)
     if minima[0].cost > _PLAIN_MISFIT * len(noise):
         problem = replace(problem, weighting=_tolerant_weighting(problem, shape, minima[0].residual))
-        minima = _finely(problem, modelled, minima, noise)
+        minima = _finely(problem, modelled, minima)
     best, *others = minima
 
     wide, problem = problem, replace(problem, reference=problem.space.values(best.u))
@@ -108,10 +108,10 @@ def _widely(problem: Problem) -> tuple[Problem, Array]:
     return problem, np.array([problem.space.coordinates(guess) for guess in guesses])
 
 
-def _finely(problem: Problem, modelled: ModelResponse, minima: list[Minimum], noise: Array) -> list[Minimum]:
+def _finely(problem: Problem, modelled: ModelResponse, minima: list[Minimum]) -> list[Minimum]:
     """The minima under the problem's weights, from rough ones, the best first."""
     if modelled.route.is_simulated:
-        return _along_ridge(problem, modelled, _by_axes(problem, modelled, minima[0]), noise)
+        return _with_restarts(problem, modelled, _by_axes(problem, modelled, minima[0]))
     return ranked([problem.descend(modelled, m.u, _FINE_STEPS) for m in _distinct(minima)], problem.space)
 
 
@@ -174,19 +174,17 @@ def _by_axes(problem: Problem, modelled: ModelResponse, start: Minimum) -> Minim
     return reached
 
 
-def _along_ridge(problem: Problem, modelled: ModelResponse, first: Minimum, noise: Array) -> list[Minimum]:
-    """`first`, and what is reached from far along its loosest axis, the best first.
+def _with_restarts(problem: Problem, modelled: ModelResponse, first: Minimum) -> list[Minimum]:
+    """`first`, and what is reached with another rate for its slowest hidden variable, the best first.
 
     A term of the kernel that has grown too faint or too slow has no slope that a simulation could show.
     """
-    space, gain = problem.space, first.gain(problem.space)
-    spread = space.spread(first.u)
-    covariance = gain @ noise @ gain.T + first.prior_covariance(space)
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    minima = [first]
-    if variances[-1] > _LOOSE**2:
-        leaps = (np.clip(first.u + sign * _LEAP * spread * axes[:, -1], *space.limits) for sign in (1, -1))
-        minima += [_by_axes(problem, modelled, replace(first, u=u)) for u in leaps]
+    space, values, minima = problem.space, problem.space.values(first.u), [first]
+    rates = values["memory_rate"]
+    for factor in _RESTARTS:
+        moved = np.where(rates == rates.min(), factor * rates.max(), rates)
+        start = replace(first, u=space.coordinates(values | {"memory_rate": moved}))
+        minima.append(_by_axes(problem, modelled, start))
     residuals = problem.measured.values - problem.attempts(modelled, np.array([m.u for m in minima]))
     return ranked([replace(m, residual=r) for m, r in zip(minima, residuals, strict=True)], space)
 
