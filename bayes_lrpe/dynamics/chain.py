@@ -56,6 +56,10 @@ class Chain(Dynamics):
         The number of hidden variables on each stretch. The first is a tension that the rate of stretching
         builds up and that then relaxes, and each further one is coupled to the one before. Their parameters
         are `memory_coupling` and `memory_rate`. The equilibrium of the recorded columns does not change.
+    heat_flux
+        Whether the densities have the terms c, as in the paper. They make a steady stretch look like a
+        velocity, which biases the response to a lasting force. Without them, each site keeps its own
+        temperature and potential.
     """
 
     bandwidth: int = 2
@@ -63,11 +67,12 @@ class Chain(Dynamics):
     _: KW_ONLY
     constrained: bool = False
     memory: int = 0
+    heat_flux: bool = True
 
     def __post_init__(self) -> None:
         store_count(self, "bandwidth", 0, 30)
         store_count(self, "memory", 0, MOST_HIDDEN)
-        for name in ("isothermal", "constrained"):
+        for name in ("isothermal", "constrained", "heat_flux"):
             if getattr(self, name) not in (True, False):
                 raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
@@ -103,7 +108,8 @@ class Chain(Dynamics):
         state = replace(State.of(frame), detectors=detectors).with_hidden(hidden)
         forced = ("p1", "xi1") if measurement.noise else ("p1",)
         observed = (*(f"p{site + 1}" for site in range(max(2, self.bandwidth))), *forced[1:])
-        equilibrium = Sites(frame, self.isothermal, self.constrained, two_sided=self.memory > 0)
+        two_sided = self.memory > 0 or not self.heat_flux
+        equilibrium = Sites(frame, self.isothermal, self.constrained, self.heat_flux, two_sided)
         lags = partial(_lags, _MEMORY_LAGS if self.memory else _PLAIN_LAGS)
         return _ChainFamily(self, frame, measurement, state, equilibrium, Defaults(observed, forced, lags))
 

@@ -22,14 +22,15 @@ _CLOSING_ITERATIONS = 100
 
 @dataclass(frozen=True, eq=False)
 class Sites(Equilibrium):
-    """exp(−b p²/2 − Σ a_j ξ^j − Σ c_k p ξ^k) on each site; `Chain` describes the first two flags.
+    """exp(−b p²/2 − Σ a_j ξ^j − Σ c_k p ξ^k) on each site; `Chain` describes the first three flags.
 
     With `two_sided`, a velocity's conjugate variable depends on the stretches on both of its sides.
     """
 
     isothermal: bool
     constrained: bool
-    two_sided: bool = False
+    heat_flux: bool
+    two_sided: bool
 
     @property
     def n_sites(self) -> int:
@@ -46,11 +47,14 @@ class Sites(Equilibrium):
         estimators = self._estimators[:1] if self.isothermal else self._estimators
         return tuple(estimator.features for estimator in estimators)
 
+    @property
+    def _unfitted(self) -> tuple[int, ...]:
+        return (_DRIFT,) if self.heat_flux and not self.isothermal else (_DRIFT, *_FLUX)
+
     @cached_property
     def _estimators(self) -> list[MaximumEntropy]:
-        free = (_DRIFT, *_FLUX) if self.isothermal else (_DRIFT,)
         rows = [(site, self.n_sites + site) for site in range(self.n_sites)]
-        return [MaximumEntropy(Monomials(pair, _SITE), self.radius, free, walled=1) for pair in rows]
+        return [MaximumEntropy(Monomials(pair, _SITE), self.radius, self._unfitted, walled=1) for pair in rows]
 
     def conjugate(self, row: int) -> Conjugate:
         if row < self.n_sites or self.isothermal:
@@ -66,7 +70,7 @@ class Sites(Equilibrium):
 
     def sums(self, z: Array) -> Array:
         sums = np.array([estimator.features.sums(z) for estimator in self._estimators])
-        sums[:, [_DRIFT, *_FLUX] if self.isothermal else _DRIFT] = 0.0
+        sums[:, list(self._unfitted)] = 0.0
         return sums.mean(axis=0) if self.isothermal else sums.ravel()
 
     def _by_site(self, moments: Moments) -> Array:
