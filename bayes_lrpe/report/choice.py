@@ -65,7 +65,9 @@ def rows(ranking: pd.DataFrame, best: str) -> list[list[str]]:
         if pd.notna(row["refused"]):
             cells.append([str(name), "", "", "", "refused"])
             continue
-        outcome = "no better" if row["excess"] <= row["excess_se"] else "worse"
+        # A parameter that does nothing adds about two to the error.
+        idle = 2 * max(row["parameters"] - ranking.loc[best, "parameters"], 0)
+        outcome = "no better" if row["excess"] <= row["excess_se"] + idle else "worse"
         excess = f"{row['excess']:,.1f} ± {row['excess_se']:,.1f}" if row["excess"] else "0"
         numbers = [str(row["parameters"]), f"{row['error']:,.1f}", excess]
         cells.append([str(name), *numbers, "use this" if name == best else outcome])
