@@ -54,7 +54,9 @@ class Sites(Equilibrium):
     @cached_property
     def _estimators(self) -> list[MaximumEntropy]:
         rows = [(site, self.n_sites + site) for site in range(self.n_sites)]
-        return [MaximumEntropy(Monomials(pair, _SITE), self.radius, self._unfitted, walled=1) for pair in rows]
+        return [
+            MaximumEntropy(Monomials(pair, _SITE), self.radius, self._unfitted, walled=1) for pair in rows
+        ]
 
     def conjugate(self, row: int) -> Conjugate:
         if row < self.n_sites or self.isothermal:
