@@ -42,7 +42,7 @@ def jax_stepper(model, step, n_replicas, n_steps, generator):
     import jax
     import jax.numpy as jnp
 
-    b, root = model.precision[:, None], np.sqrt(model.precision)
+    b, root = model.inverse_temperature[:, None], np.sqrt(model.inverse_temperature)
     a, c = (jnp.float32(table.T[:, :, None]) for table in (model.potential, model.flux))
     friction = jnp.float32(model.damping * root / root[:, None])
     amplitude = jnp.float32(np.sqrt(2 * step) * np.linalg.cholesky(model.damping) / root[:, None])

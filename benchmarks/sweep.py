@@ -25,6 +25,7 @@ from bayes_lrpe.inference import training
 from bayes_lrpe.simulation.model import Integrator
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+import landscapes
 import records
 
 SECONDS_PER_WORK = 4e-9
@@ -65,6 +66,11 @@ def ring(n, seed):
     return lr.Trajectory(np.hstack([values, values[:, [0, SITES]]]), data.dt, [*data.names, "x", "v"])
 
 
+def torsion(n, seed):
+    x = np.unwrap(landscapes.torsion(0.2).path(n, seed))
+    return lr.Trajectory(np.column_stack([x, np.gradient(x, 0.2)]), 0.2, ["x", "v"], periods={"x": 2 * np.pi})
+
+
 def trap(n, seed):
     return records.linear_path(1.0, 2.0, n, 0.2, seed)[:, 0]
 
@@ -90,6 +96,7 @@ RECORDS = {
     "two levels": lambda n, seed: from_positions(np.sign(trap(n, seed)), 0.2),
     "white": lambda n, seed: from_positions(normals(n, seed), 1.0),
     "walk": lambda n, seed: from_positions(normals(n, seed).cumsum(), 1.0),
+    "torsion": torsion,
     "free flight": free_flight,
     "two modes": two_modes,
     "gaps": with_gaps,
@@ -109,6 +116,8 @@ MODELS = {
     "Langevin": (lr.Langevin("x", "v"), {}),
     "Langevin, quartic": (lr.Langevin("x", "v", "quartic"), {}),
     "Langevin, hermite": (lr.Langevin("x", "v", "hermite"), {}),
+    "Langevin, spline": (lr.Langevin("x", "v", "spline"), {}),
+    "Langevin of x, spline": (lr.Langevin("x", potential="spline"), {}),
     "Langevin, free": (lr.Langevin("x", "v", "free"), {}),
     "Langevin of x": (lr.Langevin("x"), {}),
     "Langevin of x, noise": (lr.Langevin("x"), NOISE),
@@ -122,6 +131,10 @@ MODELS = {
     ),
     "Overdamped, quartic": (lr.Overdamped("x"), {}),
     "Overdamped, quartic, noise": (lr.Overdamped("x"), NOISE),
+    "Overdamped, spline": (lr.Overdamped("x", "spline"), {}),
+    "Overdamped, spline, noise": (lr.Overdamped("x", "spline"), NOISE),
+    "Overdamped, D(x)": (lr.Overdamped("x", "spline", diffusion="spline"), {}),
+    "Overdamped, harmonic, D(x)": (lr.Overdamped("x", "harmonic", diffusion="spline"), {}),
     "Overdamped, hermite": (lr.Overdamped("x", "hermite"), {}),
     "Overdamped, free": (lr.Overdamped("x", "free"), {}),
     "Chain": (lr.Chain(bandwidth=1), {}),

@@ -90,6 +90,11 @@ class Landscape(Equilibrium):
         blur = tuple((self.covariance(moments) - covariance).diagonal().round(12).tolist())
         return replace(self._estimator, blur=blur).fit(moments[self._estimator.splines])
 
+    def noise_ceilings(self, moments: Moments) -> Array:
+        """Nothing recorded is sharper than the noise: its variance is below 1/E[(∂ log ρ)²] (Stam, 1959)."""
+        sharpness = self.density(moments, self.covariance(moments)).stiffness().diagonal()
+        return np.minimum(super().noise_ceilings(moments), 1 / np.sqrt(np.maximum(sharpness, 1e-12)))
+
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
         """A mean and a covariance say nothing on a circle. `Fit.profile` gives the landscape."""
         frame = self.frame

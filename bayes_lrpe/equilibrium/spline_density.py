@@ -11,7 +11,7 @@ from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.splines import PIECES, Axis, Splines, grid_table, locate
 from bayes_lrpe.support.arrays import Array, cast_all
-from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.errors import DataError, SimulationError
 
 _STIFFNESSES = 10.0 ** np.arange(3.0, -10.5, -1.0)
 """The penalties to try: from a Gaussian, or a flat circle, to more detail than 10⁸ samples support."""
@@ -204,6 +204,11 @@ class _Objective:
             ):
                 length /= 2
             c, value = c + length * step, trial
+        if any(self.problem.blur):
+            raise SimulationError(
+                "No smooth density gives the histogram of these data through so strong an instrument. Give "
+                "the noise narrower bounds, or fit without it."
+            )
         raise DataError(
             "No smooth density has the histogram of these data: they take only a few values, or lie on a "
             "curve. Choose potential='harmonic' or 'quartic'."
