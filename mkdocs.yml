@@ -55,6 +55,7 @@ nav:
   - Background:
       - notation.md
       - method.md
+      - landscapes.md
       - paper.md
       - performance.md
       - architecture.md

@@ -19,7 +19,7 @@ from numba import njit
 from bayes_lrpe.simulation.random import fill_normals, substream
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.interrupts import stop_if_interrupted
-from bayes_lrpe.support.lanes import LANES, aligned_empty, load, store
+from bayes_lrpe.support.lanes import LANES, aligned_empty, load, prefer_full_width, store
 
 _VALUES_PER_CALL = 2**27
 """Steps of one variable in one call of a kernel, which Ctrl-C cannot stop: some tenths of a second."""
@@ -114,6 +114,7 @@ class Model(ABC):
 @njit(inline="always")
 def drive(step: Callable[..., None], coefficients: tuple[Any, ...], job: tuple[Any, ...]) -> None:
     """Run `step(coefficients, state, normals, work)` through a schedule, one block at a time."""
+    prefer_full_width()
     state, key, first_step, steps, slots, weights, rows, out, normals, work = job
     flat_normals = normals.reshape(-1)
     for block in range(len(state)):

@@ -16,6 +16,7 @@ from numpy import float32, int32, uint32, uint64
 
 from bayes_lrpe.support.compiling import jit
 from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import prefer_full_width
 
 BLOCK = 64
 """Normals are made in blocks of this many."""
@@ -67,6 +68,7 @@ def fill_normals(out: np.ndarray, key: np.uint64, counter: int) -> None:
     counter : int
         The step number, up to 64 bits.
     """
+    prefer_full_width()
     if out.size % BLOCK:
         raise ValueError("The length of out must be a multiple of 64.")
     key0, key1, step0, step1 = _low(key), _high(key), _low(counter), _high(counter)

@@ -64,6 +64,20 @@ load = loader(LANES)
 
 
 @intrinsic
+def prefer_full_width(typing_context: Any) -> Any:
+    """Let LLVM vectorise the calling function's loops in the widest registers that the CPU has.
+
+    On Intel's AVX-512 chips it would otherwise stop at 256 bits.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own `add` knows only attributes without a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), generate
+
+
+@intrinsic
 def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
     """Set `array[row]`, under the same conditions as a load."""
 

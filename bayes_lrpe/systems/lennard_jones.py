@@ -10,6 +10,7 @@ from numba import njit
 from bayes_lrpe.simulation.random import BLOCK, fill_normals
 from bayes_lrpe.support.compiling import jit
 from bayes_lrpe.support.errors import DataError
+from bayes_lrpe.support.lanes import prefer_full_width
 from bayes_lrpe.systems.arguments import check_fields
 from bayes_lrpe.systems.ensemble import Drive, EnsembleSystem
 
@@ -138,6 +139,7 @@ def _run(
     record: np.ndarray,
 ) -> None:
     """Integrate. Atoms and replicas are flattened into one axis, on which a neighbour is `lanes` away."""
+    prefer_full_width()
     spacing, half_step, loss = constants
     n_states, _, n_atoms, lanes = states.shape
     size = n_atoms * lanes
@@ -183,6 +185,7 @@ def _kick_and_move(
     Written inside the loop over states, the test that `r` and `v` do not overlap would span both states and
     fail, leaving the loop scalar.
     """
+    prefer_full_width()
     for i in range(len(r)):
         before = v[i] + half_step * force[i]
         after = before + (spread[i] * normals[i] - loss * before)
