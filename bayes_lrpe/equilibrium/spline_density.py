@@ -9,9 +9,10 @@ from scipy import linalg
 
 from bayes_lrpe.equilibrium.conjugate import Conjugate, NonlinearScore
 from bayes_lrpe.equilibrium.density import Density
-from bayes_lrpe.equilibrium.splines import PIECES, Axis, Splines, grid_table, locate
+from bayes_lrpe.equilibrium.splines import PIECES, Axis, Splines, grid_table, look_up, place
 from bayes_lrpe.support.arrays import Array, cast_all
 from bayes_lrpe.support.errors import DataError, SimulationError
+from bayes_lrpe.support.lanes import load, store
 
 _STIFFNESSES = 10.0 ** np.arange(3.0, -10.5, -1.0)
 """The penalties to try: from a Gaussian, or a flat circle, to more detail than 10⁸ samples support."""
@@ -46,7 +47,7 @@ class PenalisedLikelihood(Conjugate):
 
 
 class _LineField(NamedTuple):
-    """`grid` holds the low end, the cells per unit and 1 if periodic; `table` each cell's force in s."""
+    """`grid` is from `grid_table`, and `table` holds the force in each cell as a parabola."""
 
     n_work: int
     grid: Array
@@ -54,9 +55,7 @@ class _LineField(NamedTuple):
 
     @staticmethod
     def write(field: "_LineField", state: Array, work: Array) -> None:
-        for lane in range(state.shape[1]):
-            cell, s = locate(state[0, lane], field.grid, 0, len(field.table))
-            work[0, lane] = field.table[cell, 0] + s * (field.table[cell, 1] + s * field.table[cell, 2])
+        store(work, 0, look_up(field.table, field.grid, load(state, 0), work))
 
 
 class _PlaneField(NamedTuple):
@@ -69,9 +68,12 @@ class _PlaneField(NamedTuple):
     @staticmethod
     def write(field: "_PlaneField", state: Array, work: Array) -> None:
         table = field.table
+        for k in range(2):
+            store(work, k, place(load(state, k), field.grid, k))
         for lane in range(state.shape[1]):
-            i, s = locate(state[0, lane], field.grid, 0, table.shape[0])
-            j, t = locate(state[1, lane], field.grid, 1, table.shape[1])
+            s, t = work[0, lane], work[1, lane]
+            i, j = np.uint32(np.int32(s)), np.uint32(np.int32(t))
+            s, t = s - np.floor(s), t - np.floor(t)
             value = along_s = along_t = s - s
             for k in range(3, -1, -1):  # Horner's rule in s, with its derivative
                 a, b, c, d = table[i, j, k, 0], table[i, j, k, 1], table[i, j, k, 2], table[i, j, k, 3]
@@ -111,7 +113,7 @@ class SplineDensity(Density, NonlinearScore):
             table = np.moveaxis(table, 0, -1)[..., numbers] @ PIECES
         if len(self.axes) == 1:
             slopes = table[:, 1:] * [1, 2, 3] / self.axes[0].width
-            return _LineField(1, *cast_all((grid_table(self.axes), slopes), dtype))
+            return _LineField(3, *cast_all((grid_table(self.axes), slopes), dtype))
         return _PlaneField(2, *cast_all((grid_table(self.axes), table.swapaxes(1, 2)), dtype))
 
     def basis(self, z: Array) -> Array:

@@ -9,9 +9,12 @@ import numpy as np
 from bayes_lrpe.equilibrium.features import Features
 from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.compiling import inlined
+from bayes_lrpe.support.lanes import LANES, floor, load, positive_part, store
 
 PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 """The four splines that reach into a cell, as coefficients of 1, s, s² and s³, with s from 0 to 1."""
+_JUST_INSIDE = 1 - 1e-6
+"""Below one even in single precision."""
 _GAUSS_POINTS = 4
 """Per cell: exact for the product of two splines."""
 _LARGEST_LOG_CHANGE = 3.0
@@ -159,15 +162,31 @@ class Splines(Features):
 
 
 def grid_table(axes: tuple[Axis, ...]) -> Array:
-    """What `locate` needs of each axis: its low end, its cells per unit, and 1 if it is periodic."""
-    return np.array([[axis.low, 1 / axis.width, axis.is_periodic] for axis in axes])
+    """What `place` needs of each axis: its low end, its cells per unit, the cells in a period (or zero) and
+    their reciprocal, and a number just below its count of cells."""
+    return np.array(
+        [
+            [a.low, 1 / a.width, a.n_cells if a.is_periodic else 0, 1 / a.n_cells, _JUST_INSIDE * a.n_cells]
+            for a in axes
+        ]
+    )
 
 
 @inlined
-def locate(x: Any, grid: Array, k: int, n_cells: int) -> tuple[int, Any]:
-    """The cell of axis `k` that holds x, and the place in it from 0 to 1. Beyond an end it is that end."""
-    place, count = (x - grid[k, 0]) * grid[k, 1], grid.dtype.type(n_cells)
-    place -= grid[k, 2] * count * np.floor(place * np.reciprocal(count))
-    place = min(place, count) if place > 0 else count - count  # NaN too, since the index is not checked
-    cell = min(int(place), n_cells - 1)
-    return cell, place - grid.dtype.type(cell)
+def place(x: Any, grid: Array, k: int) -> Any:
+    """The lanes x in cells of axis `k`. Beyond an end, and for NaN, it is an end, so a table has that cell."""
+    cells = (x - grid[k, 0]) * grid[k, 1]
+    cells = positive_part(cells - grid[k, 2] * floor(cells * grid[k, 3]))
+    return grid[k, 4] - positive_part(grid[k, 4] - cells)
+
+
+@inlined
+def look_up(table: Array, grid: Array, x: Any, work: Array) -> Any:
+    """At the lanes x, the parabolas in `table` (cell, power). It uses three rows of `work`."""
+    cells = place(x, grid, 0)
+    store(work, 0, cells)
+    s, a, b, c = cells - floor(cells), work[0], work[1], work[2]
+    for lane in range(LANES):  # the only scalar part: vectors cannot fetch from many places any faster
+        cell = np.uint32(np.int32(a[lane]))
+        a[lane], b[lane], c[lane] = table[cell, 0], table[cell, 1], table[cell, 2]
+    return load(work, 0) + s * (load(work, 1) + s * load(work, 2))

@@ -176,4 +176,10 @@ def _compare(
         [np.linalg.norm(pseudo_inverse(w @ slopes, np.ones(len(slopes.T)))[0]) for w in weightings]
     )
     alone[0] = 0.0
-    return alone @ best.residual, standard_errors(alone @ across, noise), own_errors
+    shifts = alone @ best.residual
+    # A record that made few crossings by chance also shows little noise: a count's variance follows its mean.
+    return (
+        shifts,
+        standard_errors(alone @ across, noise) / np.sqrt(np.clip(1 + shifts, 0.25, 1.0)),
+        own_errors,
+    )

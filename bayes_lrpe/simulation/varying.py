@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.equilibrium.splines import grid_table, locate
+from bayes_lrpe.equilibrium.splines import grid_table, look_up
 from bayes_lrpe.simulation.model import Integrator, drive
 from bayes_lrpe.simulation.potential import OverdampedModel, reflect, wall_tables
 from bayes_lrpe.support.arrays import Array, cast_all
 from bayes_lrpe.support.compiling import compiled, inlined
+from bayes_lrpe.support.lanes import filled, load, store
 
 _CELLS = 512
 """Of the kernel's table. Its parabolas then miss a drift that varies over a cell of ρ's by a part in 10⁴."""
@@ -52,7 +53,7 @@ class VaryingModel(OverdampedModel):
             *cast_all((grid_table((axis,)), *tables), dtype),
             wall_tables(self.density, self.diffusion, dtype),
         )
-        return Integrator(_kernel, coefficients, 1, 1, dtype)
+        return Integrator(_kernel, coefficients, 1, 3, dtype)
 
 
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
@@ -60,22 +61,15 @@ def _slope(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 @inlined
-def _look_up(table: Array, grid: Array, x: Any) -> Any:
-    cell, s = locate(x, grid, 0, len(table))
-    return table[cell, 0] + s * (table[cell, 1] + s * table[cell, 2])
-
-
-@inlined
 def _step(coefficients: tuple[Any, ...], state: Array, normals: Array, work: Array) -> None:
     """The tables hold a h and b √h."""
     grid, drift, amplitude, walls = coefficients
-    half, quarter, one = np.float32(0.5), np.float32(0.25), np.float32(1)
-    for lane in range(state.shape[1]):
-        x, normal = state[0, lane], normals[0, lane]
-        a, b = _look_up(drift, grid, x), _look_up(amplitude, grid, x)
-        above, below = _look_up(amplitude, grid, x + a + b), _look_up(amplitude, grid, x + a - b)
-        noise = (above + below + b + b) * normal + (above - below) * (normal * normal - one)
-        state[0, lane] = x + half * (a + _look_up(drift, grid, x + a + b * normal)) + quarter * noise
+    x = load(state, 0)
+    normal = filled(x, 0.0) + load(normals, 0)
+    a, b = look_up(drift, grid, x, work), look_up(amplitude, grid, x, work)
+    above, below = look_up(amplitude, grid, x + a + b, work), look_up(amplitude, grid, x + a - b, work)
+    noise = (above + below + 2.0 * b) * normal + (above - below) * (normal * normal - 1.0)
+    store(state, 0, x + 0.5 * (a + look_up(drift, grid, x + a + b * normal, work)) + 0.25 * noise)
     reflect(walls, state)
 
 

@@ -110,16 +110,22 @@ def positive_part(typing_context: Any, value: Any) -> Any:
     return (value(value), generate) if isinstance(value, _Lanes) else None
 
 
-@intrinsic
-def root(typing_context: Any, value: Any) -> Any:
-    """Return the square root of each lane."""
+def _elementwise(name: str) -> Any:
+    """Return LLVM's function `name`, applied to each lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, name = arguments[0].type, f"llvm.sqrt.v{value.width}f{value.dtype.bitwidth}"
-        function = get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
-        return builder.call(function, arguments)
+    @intrinsic
+    def function(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector, symbol = arguments[0].type, f"llvm.{name}.v{value.width}f{value.dtype.bitwidth}"
+            declared = get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), symbol)
+            return builder.call(declared, arguments)
 
-    return (value(value), generate) if isinstance(value, _Lanes) else None
+        return (value(value), generate) if isinstance(value, _Lanes) else None
+
+    return function
+
+
+root, floor = _elementwise("sqrt"), _elementwise("floor")
 
 
 @inlined

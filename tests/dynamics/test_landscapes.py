@@ -1,5 +1,7 @@
 """Splines, angles, D(x) and passage times against a Markov chain on fine cells. Warnings are errors."""
 
+import zlib
+
 import landscapes
 import numpy as np
 import pytest
@@ -41,6 +43,14 @@ def test_a_high_barrier_needs_hardly_any_crossings(potential):
     fit = lr.fit(landscapes.wells(7).record(100_000, 0), lr.Overdamped("x", potential), random_seed=1)
     assert fit.checks.loc["record_length", "value"] < 15
     assert_recovers(fit, step_error(1.0, 100_000), diffusion=1.0)
+
+
+@pytest.mark.filterwarnings("ignore:Check (record_length|stationarity)")
+def test_a_record_that_crossed_too_seldom_by_chance_keeps_its_short_lags():
+    x = landscapes.wells(7).record(300_000, zlib.crc32(b"landscape: barrier of 7 kT 40"))
+    sides = np.sign(x.segments[0][np.abs(x.segments[0]) > 0.8])
+    assert np.count_nonzero(np.diff(sides)) == 2  # about 10 are expected
+    assert_recovers(lr.fit(x, lr.Overdamped("x"), random_seed=1), step_error(1.0, 300_000), diffusion=1.0)
 
 
 @pytest.mark.parametrize("noise", [0.0, 3.0])
