@@ -35,8 +35,10 @@ _ROUGH_STEPS, _FINE_STEPS = 20, 50
 _ROUGH_WORK = GRID_WORK / 2000
 """For one simulation of the search, which takes a few hundred."""
 _FEWEST_WINDOWS = 512
-_STEP_TOLERANCE = 0.25
-"""Frequencies are then biased by a quarter of a per cent, and frictions by less."""
+_SEARCH_TOLERANCE, _GRID_TOLERANCE = 0.25, 0.15
+"""The step times the fastest rate. In two wells they bias a slow friction by about 7% and 2%."""
+_GRID_SHARE = 0.75
+"""Of the budget that is left. The step for a whole box may be shorter than that at its centre."""
 _SIMULATION_ERROR = 0.3
 """The aim for one node, in standard errors of the data."""
 _NODES_PER_COORDINATE = 13
@@ -138,7 +140,7 @@ def _distinct(minima: list[Minimum]) -> list[Minimum]:
 def _simulated(problem: Problem, u: Array, work: float) -> ModelResponse:
     """Simulations that cost about `work` near `u`, and are at most four times as long as the record."""
     measured, route = problem.measured, Correlations()
-    modelled = replace(problem.modelled(route), tolerance=_STEP_TOLERANCE, n_windows=2**20)
+    modelled = replace(problem.modelled(route), tolerance=_SEARCH_TOLERANCE, n_windows=2**20)
     affordable = modelled.n_windows * work / route.work(modelled, problem.point(u))
     enough = 4 * measured.run_lengths.sum() / measured.statistics.window
     return replace(modelled, n_windows=int(max(min(affordable, enough), _FEWEST_WINDOWS)))
@@ -146,10 +148,12 @@ def _simulated(problem: Problem, u: Array, work: float) -> ModelResponse:
 
 def _tuned(problem: Problem, best: Minimum, noise: Array) -> ModelResponse:
     """The simulations for the grid: as long as is needed or affordable."""
-    modelled = _simulated(problem, best.u, 8 * _ROUGH_WORK)
-    work = _NODES_PER_COORDINATE * problem.space.size * modelled.route.work(modelled, problem.point(best.u))
+    evaluator, point, effort = problem.evaluator, problem.point(best.u), problem.numerics.effort
+    modelled = replace(_simulated(problem, best.u, 8 * _ROUGH_WORK), tolerance=_GRID_TOLERANCE)
     wanted = (simulation_error(problem, modelled, best, noise) / _SIMULATION_ERROR) ** 2
-    factor = min(wanted, 2 * GRID_WORK / work) * problem.numerics.effort
+    n_runs = _NODES_PER_COORDINATE * problem.space.size + 2 * len(point.moments.values)
+    allowed = min(2.5 * GRID_WORK * effort, _GRID_SHARE * (evaluator.budget - evaluator.spent))
+    factor = min(wanted * effort, allowed / (n_runs * modelled.route.work(modelled, point)))
     return replace(modelled, n_windows=max(int(modelled.n_windows * factor), _FEWEST_WINDOWS))
 
 
