@@ -174,7 +174,7 @@ def grid_table(axes: tuple[Axis, ...]) -> Array:
 
 @inlined
 def place(x: Any, grid: Array, k: int) -> Any:
-    """The lanes x in cells of axis `k`. Beyond an end, and for NaN, it is an end, so a table has that cell."""
+    """The lanes x in cells of axis `k`: always one that a table has, even beyond an end or for NaN."""
     cells = (x - grid[k, 0]) * grid[k, 1]
     cells = positive_part(cells - grid[k, 2] * floor(cells * grid[k, 3]))
     return grid[k, 4] - positive_part(grid[k, 4] - cells)

@@ -189,7 +189,7 @@ def _simulated(task: tuple[Passage, Point, int]) -> Array:
     modelled, family = passage.modelled, passage.modelled.family
     frame, rows = family.frame, list(enumerate(family.state.recorded))
     wanted, work = (_EVENTS, _STEPS) if number else (_BEST_EVENTS, 4 * _STEPS)
-    last, totals = np.zeros(_REPLICAS, np.int8), np.zeros(3)
+    last, totals = np.zeros(_REPLICAS, np.int8), np.zeros((3, _REPLICAS))
     with modelled.simulating(point) as model:
         ensemble = modelled.ensemble(model, _REPLICAS, 1, Stream.PASSAGES, number)
         for _ in range(1 + int(work * ensemble.step / (_REPLICAS * _CHUNK))):
@@ -202,27 +202,29 @@ def _simulated(task: tuple[Passage, Point, int]) -> Array:
             tally = _tally(visits(passage.start, passage.end, values), last)
             if is_counting:
                 totals += tally
-            if totals[2] >= wanted:
+            if totals[2].sum() >= wanted:
                 break
-    samples, after_start, events = totals
+    samples, after_start, events = totals.sum(axis=1)
     if events < _FEWEST_SIMULATED:
         raise DataError(
             f"The simulated model made only {events:.0f} passages, too few to time. Check the states' units, "
             "or widen them. For rarer events, an Overdamped model needs no simulation."
         )
-    return np.array([after_start / samples, events / samples, 1 / events])
+    noise = np.sum((totals[1] / after_start - totals[2] / events) ** 2)  # the replicas are independent
+    return np.array([after_start / samples, events / samples, noise])
 
 
 @jit()
 def _tally(codes: Array, last: Array) -> Array:
-    """Count the samples with a last state, those whose last state is the start, and the arrivals from it."""
-    known = after_start = events = 0
+    """By replica: the samples with a last state, those at which it is the start, and the arrivals from it."""
+    out = np.zeros((3, len(codes)))
     for replica in range(len(codes)):
-        state = last[replica]
+        state, known, after_start, events = last[replica], 0, 0, 0
         for code in codes[replica]:
             known += state != 0
             after_start += state == 1
             events += state == 1 and code == -1
             state = code if code else state
         last[replica] = state
-    return np.array([known, after_start, events])
+        out[0, replica], out[1, replica], out[2, replica] = known, after_start, events
+    return out
