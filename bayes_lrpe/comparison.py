@@ -120,7 +120,7 @@ class Contest:
     def _common_data(self, fits: Mapping[str, Fit]) -> Trajectory:
         """The record as a free model takes it if there is one, which unwraps it; else as one on a circle."""
         fit = max(
-            fits.values(), key=lambda f: (is_free(f.measured.family), len(f.measured.family.frame.circles))
+            fits.values(), key=lambda f: (is_free(f.measured.family), len(f.measured.family.scaling.circles))
         )
         return fit._specification.dynamics.prepare(self.data, self.settings.choices.lags is not None)[1]
 

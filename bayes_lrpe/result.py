@@ -80,7 +80,7 @@ class Fit:
     @property
     def lags(self) -> np.ndarray:
         """The lags of the statistics, as times. Under model error, the best model depends on them."""
-        return self.measured.statistics.all_lags * self.measured.family.frame.dt
+        return self.measured.statistics.all_lags * self.measured.family.scaling.dt
 
     @property
     def equilibrium(self) -> pd.Series:

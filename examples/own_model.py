@@ -33,19 +33,19 @@ class FastTails(Dynamics):
     def channels(self, names):
         return [Channel(self.column)]
 
-    def family(self, frame, measurement):
-        name, mean = self.column, frame.location[0]
+    def family(self, scaling, measurement):
+        name, mean = self.column, scaling.location[0]
         cube = f"(`{name}` - {mean:.17g})**3"  # its response shows the tails
         defaults = Defaults(observed=(name, cube), forced=(name,))
-        return FastTailsFamily(self, frame, measurement, State.of(frame), Gaussian(frame), defaults)
+        return FastTailsFamily(self, scaling, measurement, State.of(scaling), Gaussian(scaling), defaults)
 
 
 class FastTailsFamily(Family):
     """The model on one record, where the column has unit variance and time is counted in samples."""
 
     def parameters(self, reference, moments):
-        per_time = np.array(1 / self.frame.dt)
-        return [Entries("gamma", per_time), Entries("boost", per_time, floor=0.1 / self.frame.memory)]
+        per_time = np.array(1 / self.scaling.dt)
+        return [Entries("gamma", per_time), Entries("boost", per_time, floor=0.1 / self.scaling.memory)]
 
     def guesses(self, record, correlations, moments):
         rate = 1 / correlations[0].time
@@ -54,7 +54,7 @@ class FastTailsFamily(Family):
     def model(self, theta, moments):
         variance = self.state_covariance(theta, moments)[0, 0]
         starts = np.sqrt(variance) * np.random.default_rng(0).standard_normal((1, 1024))
-        return EQUATIONS.model(theta | {"variance": variance}, starts, settling_time=3 * self.frame.memory)
+        return EQUATIONS.model(theta | {"variance": variance}, starts, settling_time=3 * self.scaling.memory)
 
 
 @njit

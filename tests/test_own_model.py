@@ -128,10 +128,10 @@ def test_a_nonlinear_model_is_never_fitted_as_its_linearisation(example):
             return LinearModel(rate, covariance, 2 * rate * covariance)
 
     class Steep(example["FastTails"], registered=False):
-        def family(self, frame, measurement):
-            base = super().family(frame, measurement)
+        def family(self, scaling, measurement):
+            base = super().family(scaling, measurement)
             defaults = replace(base.defaults, observed=("x",))
-            return SteepFamily(self, frame, measurement, base.state, base.equilibrium, defaults)
+            return SteepFamily(self, scaling, measurement, base.state, base.equilibrium, defaults)
 
     data = lr.Trajectory(example["simulate"](0.5, 1.0, 100_000, 0.05, np.random.default_rng(0)), 0.05)
     problem = new_problem(lr.measure_response(data, Steep("x")), {}, Numerics(effort=0.3), 0, Runner())

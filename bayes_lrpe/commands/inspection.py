@@ -108,8 +108,8 @@ def _row(
     counts = [name, f"{sum(map(len, runs)):,}", f"{len(runs) - 1:,}"]
     if record is None or correlation is None:
         return [*counts, f"{runs[0][0, data.index(name)]:.6g}", "0", "constant", ""]
-    spread = float(record.frame.scale[0])
-    moments = [f"{record.frame.location[0]:.6g}", f"{spread * spread:.6g}"]
+    spread = float(record.scaling.scale[0])
+    moments = [f"{record.scaling.location[0]:.6g}", f"{spread * spread:.6g}"]
     if len(correlation.values) < 2:
         return [*counts, *moments, "unknown", ""]
     time = f"{correlation.quoted_time * data.dt:.4g}"

@@ -78,7 +78,7 @@ def profile_lines(fit: Fit, bands: dict[str, xr.Dataset]) -> list[str]:
         if band["mean"].size <= _MOST_POSITIONS:
             rows = [["", *map(_cell, row)] for row in profile_table(band).to_numpy()]
         elif name == "free_energy" and len(columns) == 1 and name in fit._profiles:
-            found = landmarks(fit._profiles[name], fit.measured.family.frame.circle(0) is not None)
+            found = landmarks(fit._profiles[name], fit.measured.family.scaling.circle(0) is not None)
             rows = [
                 [kind, _cell(float(place[columns[0]])), *(f"{float(place[key]):z.2f}" for key in BAND)]
                 for kind, place in found

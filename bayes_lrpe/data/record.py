@@ -29,7 +29,7 @@ class Channel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Scaling:
     """Standardised units: row i is (channel i − location) / scale, and a unit of time is `dt`.
 
     All fitting is done in these units, so metres and nanometres give the same answer. `low` and `high` are
@@ -54,8 +54,8 @@ class Frame:
         """The column behind each row."""
         return tuple(channel.name for channel in self.channels)
 
-    def select(self, rows: slice) -> "Frame":
-        """The frame of some rows."""
+    def select(self, rows: slice) -> "Scaling":
+        """The scaling of some rows."""
         arrays = {
             name: getattr(self, name)[rows] for name in ("channels", "location", "scale", "low", "high")
         }
@@ -118,11 +118,11 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Runs of shape (time, column) seen through a frame. `sources` gives the column of each row."""
+    """Runs of shape (time, column) seen through a scaling. `sources` gives the column of each row."""
 
     runs: Sequence[Array] | Array
     sources: tuple[int, ...]
-    frame: Frame
+    scaling: Scaling
 
     @classmethod
     def of(cls, data: Trajectory, channels: Sequence[Channel]) -> "Record":
@@ -134,7 +134,7 @@ class Record:
             names = ", ".join(channel.name for channel in channels)
             raise DataError(f"The record is too short: it has no complete samples of {names}.")
         zeros, ones = np.zeros(len(sources)), np.ones(len(sources))
-        raw = cls(runs, sources, Frame(tuple(channels), zeros, ones, zeros, zeros, data.dt))
+        raw = cls(runs, sources, Scaling(tuple(channels), zeros, ones, zeros, zeros, data.dt))
         low, high = np.full(len(sources), np.inf), np.full(len(sources), -np.inf)
         offset, unit = raw.read(0, 0, 1), None
         sums = np.zeros((2, len(sources)))
@@ -153,7 +153,7 @@ class Record:
         location = offset[:, 0] + unit * mean
         periods = {c.name: data.periods[c.name] for c in channels if c.name in data.periods}
         return replace(
-            raw, frame=Frame(tuple(channels), location, scale, low, high, data.dt, periods=periods)
+            raw, scaling=Scaling(tuple(channels), location, scale, low, high, data.dt, periods=periods)
         )
 
     @cached_property
@@ -172,7 +172,7 @@ class Record:
 
     @cached_property
     def _differenced(self) -> list[int]:
-        return [row for row, channel in enumerate(self.frame.channels) if channel.differenced]
+        return [row for row, channel in enumerate(self.scaling.channels) if channel.differenced]
 
     @cached_property
     def _ends(self) -> Array:
@@ -180,15 +180,15 @@ class Record:
 
     def row(self, row: int) -> "Record":
         """The same runs, reduced to one row."""
-        return Record(self.runs, (self.sources[row],), self.frame.select(slice(row, row + 1)))
+        return Record(self.runs, (self.sources[row],), self.scaling.select(slice(row, row + 1)))
 
     def leading(self, n_rows: int) -> "Record":
         """The same runs, reduced to their first rows."""
-        return Record(self.runs, self.sources[:n_rows], self.frame.select(slice(n_rows)))
+        return Record(self.runs, self.sources[:n_rows], self.scaling.select(slice(n_rows)))
 
     def steps(self, chunk: Chunk) -> Array:
         """The differences between neighbouring samples of one run; shape (row, pair)."""
-        return chunk.within_runs(self.frame.nearest(np.diff(chunk.z, axis=1)))
+        return chunk.within_runs(self.scaling.nearest(np.diff(chunk.z, axis=1)))
 
     def pairs(self, lag: int) -> int:
         """The number of pairs of samples at `lag` that lie within one run."""
@@ -229,7 +229,7 @@ class Record:
         )
         z = np.empty((len(self.sources), stop - first))
         for out, source, location, scale in zip(
-            z, self.sources, self.frame.location, self.frame.scale, strict=True
+            z, self.sources, self.scaling.location, self.scaling.scale, strict=True
         ):
             np.subtract(self._joined[source, first:stop], location, out=out)
             if scale != 1:
@@ -256,6 +256,6 @@ class Record:
         return out
 
     def _standardise(self, values: Array) -> Array:
-        values -= self.frame.location[:, None]
-        values /= self.frame.scale[:, None]
+        values -= self.scaling.location[:, None]
+        values /= self.scaling.scale[:, None]
         return values

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_lrpe.data.circles import on_lines
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.data.trajectory import Trajectory, column_index, listed_columns
 from bayes_lrpe.dynamics.bath import Memory
 from bayes_lrpe.dynamics.defaults import Defaults
@@ -50,7 +50,7 @@ class Dynamics(ABC):
         """What the model reads from data with these column names. The channels that it records lead."""
 
     @abstractmethod
-    def family(self, frame: Frame, measurement: Measurement) -> "Family[Any]":
+    def family(self, scaling: Scaling, measurement: Measurement) -> "Family[Any]":
         """Bind the model to an instrument, and to the units of a record with one row per channel."""
 
     def n_parameters(self, n_channels: int) -> int:
@@ -68,9 +68,9 @@ class Dynamics(ABC):
         """
         return self.named(data.names), on_lines(data, self.channels(data.names))
 
-    def standardise(self, record: Record) -> Frame:
+    def standardise(self, record: Record) -> Scaling:
         """The record's units. They start as each channel's mean and standard deviation."""
-        return record.frame
+        return record.scaling
 
 
 D = TypeVar("D", bound=Dynamics)
@@ -85,7 +85,7 @@ class Family(ABC, Generic[D]):
     """
 
     dynamics: D
-    frame: Frame
+    scaling: Scaling
     measurement: Measurement
     state: State
     equilibrium: Equilibrium
@@ -121,7 +121,7 @@ class Family(ABC, Generic[D]):
                 raise DataError(
                     f"Column {name!r} is sampled too coarsely: its autocorrelation at the first lags is at "
                     f"most {correlation.strength:.2f} in {correlation.n_samples} samples, so its dynamics "
-                    f"happen within dt = {self.frame.dt:g}. Record it more often, or for longer."
+                    f"happen within dt = {self.scaling.dt:g}. Record it more often, or for longer."
                 )
 
     @property
@@ -137,7 +137,7 @@ class Family(ABC, Generic[D]):
     @cached_property
     def instrument(self) -> Instrument:
         """The measurement in these units."""
-        return Instrument(self.measurement, self.frame, self.state)
+        return Instrument(self.measurement, self.scaling, self.state)
 
     def state_covariance(self, theta: Values, moments: Moments) -> Array:
         """The covariance of the recorded rows before the instrument; shape (column, column)."""

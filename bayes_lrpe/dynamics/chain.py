@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import circulant
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
 from bayes_lrpe.dynamics.bath import MOST_HIDDEN, Bath, Memory
 from bayes_lrpe.dynamics.defaults import Defaults
@@ -88,30 +88,32 @@ class Chain(Dynamics):
         wanted = [f"{kind}{site + 1}" for kind in ("xi", "p") for site in range(sites)]
         return [Channel(name) for name in column_names(wanted, names)]
 
-    def standardise(self, record: Record) -> Frame:
+    def standardise(self, record: Record) -> Scaling:
         """One unit for all stretches and one for all velocities, about zero, which keeps the ring's form."""
-        frame = record.frame
-        location, scale = frame.location.reshape(2, -1), frame.scale.reshape(2, -1)
+        scaling = record.scaling
+        location, scale = scaling.location.reshape(2, -1), scaling.scale.reshape(2, -1)
         if abs(location[0].mean()) > 0.2 * scale[0].mean():
             raise DataError(
                 "Chain needs stretches that sum to zero around the ring. Subtract the mean spacing."
             )
-        return replace(frame, location=0 * frame.location, scale=scale.mean(axis=1).repeat(scale.shape[1]))
+        return replace(
+            scaling, location=0 * scaling.location, scale=scale.mean(axis=1).repeat(scale.shape[1])
+        )
 
     def n_parameters(self, n_channels: int) -> int:
         return self.bandwidth + 1 + 2 * self.memory
 
-    def family(self, frame: Frame, measurement: Measurement) -> "_ChainFamily":
-        sites = len(frame.names) // 2
+    def family(self, scaling: Scaling, measurement: Measurement) -> "_ChainFamily":
+        sites = len(scaling.names) // 2
         detectors = {"xi": list(range(sites)), "p": list(range(sites, 2 * sites))}
         hidden = [f"memory_{level}_{site + 1}" for level in range(self.memory) for site in range(sites)]
-        state = replace(State.of(frame), detectors=detectors).with_hidden(hidden)
+        state = replace(State.of(scaling), detectors=detectors).with_hidden(hidden)
         forced = ("p1", "xi1") if measurement.noise else ("p1",)
         observed = (*(f"p{site + 1}" for site in range(max(2, self.bandwidth))), *forced[1:])
         two_sided = self.memory > 0 or not self.heat_flux
-        equilibrium = Sites(frame, self.isothermal, self.constrained, self.heat_flux, two_sided)
+        equilibrium = Sites(scaling, self.isothermal, self.constrained, self.heat_flux, two_sided)
         lags = partial(_lags, _MEMORY_LAGS if self.memory else _PLAIN_LAGS)
-        return _ChainFamily(self, frame, measurement, state, equilibrium, Defaults(observed, forced, lags))
+        return _ChainFamily(self, scaling, measurement, state, equilibrium, Defaults(observed, forced, lags))
 
 
 def _lags(quarters: int, correlation_time: int, half_life: int) -> Array:
@@ -186,15 +188,15 @@ class _ChainFamily(Family[Chain]):
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         bands = list(range(self.dynamics.bandwidth + 1))
         counts = tuple(1 if 2 * band == self.equilibrium.n_sites else 2 for band in bands[1:])
-        gamma = _Dominant("gamma", np.full(len(bands), 1 / self.frame.dt), {"band": bands}, counts)
+        gamma = _Dominant("gamma", np.full(len(bands), 1 / self.scaling.dt), {"band": bands}, counts)
         if not self.dynamics.memory:
             return [gamma]
-        unit = np.full(self.dynamics.memory, 1 / self.frame.dt)
+        unit = np.full(self.dynamics.memory, 1 / self.scaling.dt)
         coords, size = {"hidden": list(range(self.dynamics.memory))}, reference["gamma"][0]
         return [
             gamma,
             Entries("memory_coupling", unit, coords, floor=_FAINT_MEMORY * size**2, squared=True),
-            Entries("memory_rate", unit, coords, low=1 / (_SLOWEST_MEMORY * self.frame.memory)),
+            Entries("memory_rate", unit, coords, low=1 / (_SLOWEST_MEMORY * self.scaling.memory)),
         ]
 
     def guesses(
@@ -237,11 +239,11 @@ class _ChainFamily(Family[Chain]):
         """A block feels the memory of both its stretches, and each neighbour the reverse of one."""
         instantaneous, shares = np.zeros((2, max(self.dynamics.bandwidth, 1) + 1))
         instantaneous[: len(theta["gamma"])], shares[:2] = theta["gamma"], (2, -1)
-        return (instantaneous + np.outer(_bath(theta).integral(times), shares)) / self.frame.dt
+        return (instantaneous + np.outer(_bath(theta).integral(times), shares)) / self.scaling.dt
 
     @property
     def _speed(self) -> float:
-        return float(self.frame.scale[-1] * self.frame.dt / self.frame.scale[0])
+        return float(self.scaling.scale[-1] * self.scaling.dt / self.scaling.scale[0])
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
         sites, compliance = self.equilibrium.n_sites, self.equilibrium.compliance(covariance)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.equilibrium.features import Features, Moments
@@ -17,13 +17,13 @@ from bayes_lrpe.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium(ABC):
-    """The form of the density ρ of the rows of `frame`, which are the recorded ones.
+    """The form of the density ρ of the rows of `scaling`, which are the recorded ones.
 
     Its numbers are the `Moments` of the record as the instrument gave it. Where a method also takes a
     `covariance`, of shape (column, column), that is the one before the instrument.
     """
 
-    frame: Frame
+    scaling: Scaling
 
     is_known = True
     """Whether ρ has this form. If not, model and data share one estimator of B."""
@@ -55,8 +55,8 @@ class Equilibrium(ABC):
 
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
         """The paper's θ_eq in the data's units, for reports."""
-        names, scale = self.frame.names, self.frame.scale
-        means = {f"mean[{name}]": self.frame.location[i] for i, name in enumerate(names)}
+        names, scale = self.scaling.names, self.scaling.scale
+        means = {f"mean[{name}]": self.scaling.location[i] for i, name in enumerate(names)}
         return means | {
             f"covariance[{names[i]}, {names[j]}]": covariance[i, j] * scale[i] * scale[j]
             for i, j in zip(*np.nonzero(np.triu(covariance)), strict=True)
@@ -72,7 +72,7 @@ class Gaussian(Equilibrium):
 
     @cached_property
     def _estimator(self) -> ScoreMatching:
-        return ScoreMatching(tuple(range(len(self.frame.names))))
+        return ScoreMatching(tuple(range(len(self.scaling.names))))
 
     @property
     def layout(self) -> tuple[Features, ...]:
@@ -108,4 +108,4 @@ class Unknown(Unconfined):
         return np.array([float(z.shape[1])])
 
     def covariance(self, moments: Moments) -> Array:
-        return np.eye(len(self.frame.names))
+        return np.eye(len(self.scaling.names))

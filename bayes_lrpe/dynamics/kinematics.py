@@ -32,7 +32,7 @@ def refuse_mismatch(record: Record, position: int, velocity: int) -> None:
 
     Where the sampling is too coarse or too noisy to tell, nothing is refused.
     """
-    x, v = (record.frame.names[row] for row in (position, velocity))
+    x, v = (record.scaling.names[row] for row in (position, velocity))
     forward, backward = _ratio(record, position, velocity), _ratio(record, velocity, position)
     if forward is not None and 1 / _TOLERANCE < forward < _TOLERANCE:
         return
@@ -41,21 +41,21 @@ def refuse_mismatch(record: Record, position: int, velocity: int) -> None:
     if forward is not None:
         raise DataError(
             f"Column {x!r} changes at {forward:.3g} times its velocity {v!r}, so their units do not agree "
-            f"with dt = {record.frame.dt:g}. Correct dt, which must be a time and not a number of steps, or "
-            f"multiply {v!r} by that factor, as for a momentum. Or leave out the velocity."
+            f"with dt = {record.scaling.dt:g}. Correct dt, which must be a time and not a number of steps, "
+            f"or multiply {v!r} by that factor, as for a momentum. Or leave out the velocity."
         )
 
 
 def _ratio(record: Record, row: int, rate: int) -> float | None:
     """The factor from one row to another's rate of change, if the first is smooth and nearly explains it."""
-    frame, sums = record.frame, np.zeros((3, 3))
+    scaling, sums = record.scaling, np.zeros((3, 3))
     for chunk in record.chunks(0, min(record.n_samples, _SAMPLES), 1):
         z = chunk.z
-        middle = (z[rate, 1:] + z[rate, :-1]) / 2 + frame.location[rate] / frame.scale[rate]
+        middle = (z[rate, 1:] + z[rate, :-1]) / 2 + scaling.location[rate] / scaling.scale[rate]
         steps = record.steps(chunk)
         terms = np.vstack([steps[row], chunk.within_runs(middle[None]), steps[rate]])
         sums += terms @ terms.T
     smooth = sums[2, 2] < 0.4 * sums[1, 1]  # the trapezoidal rule is then good to a few per cent
     if not (smooth and sums[0, 1] ** 2 > 0.8 * sums[0, 0] * sums[1, 1]):
         return None
-    return float(sums[0, 1] / sums[1, 1] * frame.scale[row] / (frame.scale[rate] * frame.dt))
+    return float(sums[0, 1] / sums[1, 1] * scaling.scale[row] / (scaling.scale[rate] * scaling.dt))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.data.record import Record, Scaling
 from bayes_lrpe.dynamics.equilibria import Equilibrium
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
@@ -31,9 +31,9 @@ _BLOCKS, _FOLDS = 50, 5
 
 def learn_landscape(record: Record, n_positions: int) -> dict[str, Any]:
     """The ends of each axis, in standardised units, and the penalty that predicts held-out blocks best."""
-    frame, sample = record.frame, record.thinned(200_000)
-    learned: dict[str, Any] = {"ends": [_ends(frame, row, sample[row]) for row in range(n_positions)]}
-    splines, folds = _splines(frame, learned["ends"]), []
+    scaling, sample = record.scaling, record.thinned(200_000)
+    learned: dict[str, Any] = {"ends": [_ends(scaling, row, sample[row]) for row in range(n_positions)]}
+    splines, folds = _splines(scaling, learned["ends"]), []
     for start, stop in pairwise(np.linspace(0, record.n_samples, _BLOCKS + 1).astype(int).tolist()):
         folds.append(sum(splines.sums(chunk.z) for chunk in record.chunks(start, stop)))
     return learned | {
@@ -41,9 +41,9 @@ def learn_landscape(record: Record, n_positions: int) -> dict[str, Any]:
     }
 
 
-def _ends(frame: Frame, row: int, sample: Array) -> list[float]:
-    low, high = (np.array([frame.low[row], frame.high[row]]) - frame.location[row]) / frame.scale[row]
-    if (period := frame.circle(row)) is not None:
+def _ends(scaling: Scaling, row: int, sample: Array) -> list[float]:
+    low, high = (np.array([scaling.low[row], scaling.high[row]]) - scaling.location[row]) / scaling.scale[row]
+    if (period := scaling.circle(row)) is not None:
         return [float(low + high - period) / 2, float(low + high + period) / 2]
     near = np.array([sample - low, high - sample]) < _EDGE * (high - low)
     is_wall = near.sum(axis=1) > max(_CROWDED * _EDGE * len(sample), _FEWEST_AT_WALL)
@@ -51,9 +51,9 @@ def _ends(frame: Frame, row: int, sample: Array) -> list[float]:
     return [float(low - below), float(high + above)]
 
 
-def _splines(frame: Frame, ends: list[list[float]]) -> Splines:
+def _splines(scaling: Scaling, ends: list[list[float]]) -> Splines:
     axes = (
-        Axis(low, high, _CELLS[len(ends)], frame.circle(row) is not None)
+        Axis(low, high, _CELLS[len(ends)], scaling.circle(row) is not None)
         for row, (low, high) in enumerate(ends)
     )
     return Splines(tuple(range(len(ends))), tuple(axes))
@@ -61,12 +61,12 @@ def _splines(frame: Frame, ends: list[list[float]]) -> Splines:
 
 @dataclass(frozen=True, eq=False)
 class Landscape(Equilibrium):
-    """−log ρ is a penalised spline, on the grid in `frame.learned`."""
+    """−log ρ is a penalised spline, on the grid in `scaling.learned`."""
 
     @cached_property
     def _estimator(self) -> PenalisedLikelihood:
-        learned = self.frame.learned
-        return PenalisedLikelihood(_splines(self.frame, learned["ends"]), learned["stiffness"])
+        learned = self.scaling.learned
+        return PenalisedLikelihood(_splines(self.scaling, learned["ends"]), learned["stiffness"])
 
     @property
     def layout(self) -> tuple[Features, ...]:
@@ -97,7 +97,7 @@ class Landscape(Equilibrium):
 
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
         """A mean and a covariance say nothing on a circle. `Fit.profile` gives the landscape."""
-        frame = self.frame
-        if frame.circles:
-            return {f"period[{name}]": frame.periods[name] for name in frame.circles}
+        scaling = self.scaling
+        if scaling.circles:
+            return {f"period[{name}]": scaling.periods[name] for name in scaling.circles}
         return super().describe(moments, covariance)

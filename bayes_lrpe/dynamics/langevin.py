@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family, column_names, frozen
 from bayes_lrpe.dynamics.defaults import Defaults, Ladder
@@ -110,54 +110,54 @@ class Langevin(Particle):
             return n * n
         return n * n + n * (n + 1) // 2 + 3 * (self.modes - 1)
 
-    def family(self, frame: Frame, measurement: Measurement) -> Family["Langevin"]:
+    def family(self, scaling: Scaling, measurement: Measurement) -> Family["Langevin"]:
         if self.velocity_variance == "differences" and measurement.noise:
             raise DataError("Detector noise swamps finite differences. Use velocity_variance='fit'.")
         if self.velocity_variance == "differences" and measurement.lowpass:
             raise DataError("A slow detector shrinks finite differences. Use velocity_variance='fit'.")
         if self.memory:
-            return with_memory(self, replace(self, memory=0).family(frame, measurement))
+            return with_memory(self, replace(self, memory=0).family(scaling, measurement))
         if self.modes > 1:
-            return modes_family(self, frame, measurement)
+            return modes_family(self, scaling, measurement)
         if self.velocity is None:
-            return self._from_positions(frame, measurement)
-        velocities = frame.names[-self.dimension :]
-        state, defaults = State.of(frame), Defaults(velocities, velocities)
+            return self._from_positions(scaling, measurement)
+        velocities = scaling.names[-self.dimension :]
+        state, defaults = State.of(scaling), Defaults(velocities, velocities)
         if not self.is_free:
-            equilibrium = PhaseSpace(frame, self._positions(frame)[0])
-            defaults = replace(defaults, ladder=self._ladder(frame, _velocity_guess))
-            return _PhaseSpaceFamily(self, frame, measurement, state, equilibrium, defaults)
+            equilibrium = PhaseSpace(scaling, self._positions(scaling)[0])
+            defaults = replace(defaults, ladder=self._ladder(scaling, _velocity_guess))
+            return _PhaseSpaceFamily(self, scaling, measurement, state, equilibrium, defaults)
         variables = (*listed_columns(self.position), *velocities)
         state = replace(
             state,
             variables=variables,
             origin=np.append(0 * state.origin, state.origin),
-            unit=np.append(state.unit * frame.dt, state.unit),
+            unit=np.append(state.unit * scaling.dt, state.unit),
             readout=np.eye(len(variables))[self.dimension :],
             predicted=variables,
         )
-        return _FreeFlightFamily(self, frame, measurement, state, Gaussian(frame), defaults)
+        return _FreeFlightFamily(self, scaling, measurement, state, Gaussian(scaling), defaults)
 
-    def _from_positions(self, frame: Frame, measurement: Measurement) -> Family["Langevin"]:
-        equilibrium, defaults = self._positions(frame)
-        own = equilibrium.frame
+    def _from_positions(self, scaling: Scaling, measurement: Measurement) -> Family["Langevin"]:
+        equilibrium, defaults = self._positions(scaling)
+        own = equilibrium.scaling
         hidden = ["v"] if self.dimension == 1 else [f"v_{name}" for name in own.names]
-        state = State.of(own, dict(zip(hidden, own.scale / frame.dt, strict=True)))
+        state = State.of(own, dict(zip(hidden, own.scale / scaling.dt, strict=True)))
         kind: type[_PositionsFamily] = _PositionsFamily
         if self.velocity_variance == "differences":
             kind = _DifferencesFamily
-            equilibrium = Differences(own, equilibrium, frame.select(slice(self.dimension, None)))
+            equilibrium = Differences(own, equilibrium, scaling.select(slice(self.dimension, None)))
         elif (self.dimension, self.potential) == (1, "harmonic"):
             kind = _OscillatorFamily
         else:
-            defaults = replace(defaults, ladder=self._ladder(frame, _step_guess))
-        return kind(self, frame, measurement, state, equilibrium, defaults)
+            defaults = replace(defaults, ladder=self._ladder(scaling, _step_guess))
+        return kind(self, scaling, measurement, state, equilibrium, defaults)
 
-    def _ladder(self, frame: Frame, guess: Callable[[Record], Values]) -> Ladder | None:
+    def _ladder(self, scaling: Scaling, guess: Callable[[Record], Values]) -> Ladder | None:
         """Three lags tell friction from the force, which bends a displacement one order later in the lag."""
         if self.is_gaussian or self.dimension > 1:  # displacements cannot see a damping matrix rotate
             return None
-        probes = broad_probes(frame, range(1)) + broad_probes(frame, range(1, len(frame.names)))
+        probes = broad_probes(scaling, range(1)) + broad_probes(scaling, range(1, len(scaling.names)))
         anchor = (1,) if self.velocity is None else ()  # longer lags see only Λ/γ
         return Ladder(probes, guess, (1, 2, 4), self.potential != "spline", anchor=anchor)
 
@@ -199,7 +199,7 @@ class _LangevinFamily(Family[Langevin]):
     def _speed(self) -> Array:
         """Each velocity's unit, in units of its position per sample."""
         positions, velocities = np.split(self.state.unit, 2)
-        return velocities * self.frame.dt / positions
+        return velocities * self.scaling.dt / positions
 
     @abstractmethod
     def _velocity_variance(self, theta: Values, covariance: Array) -> Array:
@@ -232,7 +232,7 @@ class _PhaseSpaceFamily(_LangevinFamily):
         super().check(record, correlations)
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
-        velocities = self.frame.select(slice(self.dynamics.dimension, None))
+        velocities = self.scaling.select(slice(self.dynamics.dimension, None))
         variance = self._velocity_variance(reference, self.state_covariance(reference, moments))
         names = list(velocities.names)
         return [damping_parameter(velocities.scale, velocities.dt, names, reference["gamma"], variance)]
@@ -273,7 +273,9 @@ class _PositionsFamily(_LangevinFamily):
         variance = reference["velocity_variance"]
         return [
             symmetric_parameter("velocity_variance", np.outer(unit, unit), names, variance, -len(names)),
-            damping_parameter(unit, self.frame.dt, names, reference["gamma"], variance, "velocity_variance"),
+            damping_parameter(
+                unit, self.scaling.dt, names, reference["gamma"], variance, "velocity_variance"
+            ),
         ]
 
     def guesses(
@@ -306,7 +308,7 @@ class _OscillatorFamily(_PositionsFamily):
         return {"frequency": frequency[0]}
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
-        rate = np.array(1 / self.frame.dt)
+        rate = np.array(1 / self.scaling.dt)
         return [Entries("gamma", rate), Entries("frequency", rate, high=np.pi)]
 
 
@@ -324,7 +326,7 @@ class _DifferencesFamily(_PositionsFamily):
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         names, unit = list(self.state.recorded), self.state.unit[self.dynamics.dimension :]
         variance = self.equilibrium.velocity_variance(moments)
-        return [damping_parameter(unit, self.frame.dt, names, reference["gamma"], variance)]
+        return [damping_parameter(unit, self.scaling.dt, names, reference["gamma"], variance)]
 
     def state_covariance(self, theta: Values, moments: Moments) -> Array:
         return super().state_covariance(self._completed(theta, moments), moments)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.dynamics.base import Columns, Dynamics, LinearFamily, column_names, frozen
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Gaussian
@@ -48,9 +48,9 @@ class Linear(Dynamics):
     def n_parameters(self, n_channels: int) -> int:
         return n_channels**2
 
-    def family(self, frame: Frame, measurement: Measurement) -> "RelaxationFamily":
-        defaults = Defaults(frame.names, frame.names)
-        return RelaxationFamily(self, frame, measurement, State.of(frame), Gaussian(frame), defaults)
+    def family(self, scaling: Scaling, measurement: Measurement) -> "RelaxationFamily":
+        defaults = Defaults(scaling.names, scaling.names)
+        return RelaxationFamily(self, scaling, measurement, State.of(scaling), Gaussian(scaling), defaults)
 
 
 class RelaxationFamily(LinearFamily[Any]):
@@ -59,7 +59,7 @@ class RelaxationFamily(LinearFamily[Any]):
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         covariance = self.state_covariance(reference, moments)
         names = list(self.state.recorded)
-        return [damping_parameter(self.frame.scale, self.frame.dt, names, reference["gamma"], covariance)]
+        return [damping_parameter(self.scaling.scale, self.scaling.dt, names, reference["gamma"], covariance)]
 
     def guesses(
         self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments

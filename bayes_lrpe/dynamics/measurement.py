@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.dynamics.parameters import Entries, Parameter
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.simulation.ensemble import Ensemble
@@ -77,13 +77,13 @@ class Instrument:
     """A `Measurement` in a record's standardised units: its parameters, and what it does to a model."""
 
     measurement: Measurement
-    frame: Frame
+    scaling: Scaling
     state: State
 
     @property
     def exposure(self) -> float:
         """The exposure, in samples."""
-        return min(self.measurement.exposure / self.frame.dt, 1.0)
+        return min(self.measurement.exposure / self.scaling.dt, 1.0)
 
     @property
     def largest_step(self) -> float:
@@ -99,9 +99,9 @@ class Instrument:
         Exchanging it with a relaxation time of the system can leave the spectrum as it was. So the faster of
         the two is taken to be the detector. Free positions have no such time.
         """
-        if self.frame.channels[0].differenced:
-            return _LONGEST_FREE_DELAY * self.frame.memory
-        return self.frame.memory / 2
+        if self.scaling.channels[0].differenced:
+            return _LONGEST_FREE_DELAY * self.scaling.memory
+        return self.scaling.memory / 2
 
     def lags(self, lags: Array) -> Array:
         """A model's default `lags`, with the first ones added if a filter is to be fitted from them."""
@@ -118,11 +118,11 @@ class Instrument:
         shape = (len(detectors),) if coords else ()
         parameters: list[Parameter] = []
         if self.measurement.noise:
-            unit = np.reshape([self.frame.scale[rows[0]] for rows in detectors.values()], shape)
+            unit = np.reshape([self.scaling.scale[rows[0]] for rows in detectors.values()], shape)
             high = np.reshape([ceilings[rows].min() for rows in detectors.values()], shape)
             parameters.append(Entries("noise", unit, coords, 0.0, high, _FAINT, squared=True))
         if self.measurement.lowpass:
-            rate, lowest = np.full(shape, 1 / self.frame.dt), 1 / (2 * np.pi * self.longest_delay)
+            rate, lowest = np.full(shape, 1 / self.scaling.dt), 1 / (2 * np.pi * self.longest_delay)
             parameters.append(Entries("lowpass_cutoff", rate, coords, lowest, _HIGHEST_CUTOFF))
             parameters.append(Entries("lowpass_share", np.ones(shape), coords, 0.0, 1.0, 1.0, squared=True))
         return parameters
@@ -173,8 +173,8 @@ class Instrument:
             noise = ensemble.rng.standard_normal(values.shape, dtype=np.float32)
             values += np.sqrt(self.noise_variances(theta), dtype=np.float32)[:, None, None] * noise
         for row, column in enumerate(values):
-            if (period := self.frame.circle(row)) is not None:
-                column -= period * np.floor((column - self.frame.learned["ends"][row][0]) / period)
+            if (period := self.scaling.circle(row)) is not None:
+                column -= period * np.floor((column - self.scaling.learned["ends"][row][0]) / period)
         return np.moveaxis(values, 0, 2)
 
     def covariances(self, model: LinearModel, theta: Values, lags: Array) -> Array:

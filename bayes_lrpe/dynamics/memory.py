@@ -60,7 +60,7 @@ def with_memory(dynamics: Particle, plain: Family[Any]) -> Family[Any]:
     ladder = Ladder(_probes(plain), None, None, False, _lags, np.inf if dynamics.is_free else reach)
     return kind(
         dynamics,
-        plain.frame,
+        plain.scaling,
         plain.measurement,
         plain.state.with_hidden([f"memory_{k}" for k in range(dynamics.memory)]),
         plain.equilibrium,
@@ -75,20 +75,20 @@ def _probes(plain: Family[Any]) -> tuple[Probe, ...]:
     The force's correlation with the position is the friction's drag on it. Their errors share the crossings
     between wells, so together they show slow memory far better than the position does alone.
     """
-    frame, name = plain.frame, plain.frame.names[0]
-    if frame.channels[0].differenced:
-        return (Probe(name, {0: 1.0}, unit=frame.scale[0], is_summed=True),)
-    probes = broad_probes(frame, range(1)) + broad_probes(frame, range(1, len(frame.names)))
+    scaling, name = plain.scaling, plain.scaling.names[0]
+    if scaling.channels[0].differenced:
+        return (Probe(name, {0: 1.0}, unit=scaling.scale[0], is_summed=True),)
+    probes = broad_probes(scaling, range(1)) + broad_probes(scaling, range(1, len(scaling.names)))
     if plain.dynamics.is_free:
         return (
-            Probe(f"the sum of {name} dt", {0: 1.0}, unit=frame.scale[0] * frame.dt, is_summed=True),
+            Probe(f"the sum of {name} dt", {0: 1.0}, unit=scaling.scale[0] * scaling.dt, is_summed=True),
             *probes,
         )
     if plain.dynamics.is_gaussian:
         return probes
-    force = force_probe(frame)
+    force = force_probe(scaling)
     crossed = (
-        replace(p, label=f"{p.label} × the force", partner=force) for p in broad_probes(frame, range(1))
+        replace(p, label=f"{p.label} × the force", partner=force) for p in broad_probes(scaling, range(1))
     )
     return (*probes, *crossed, force)
 
@@ -130,22 +130,24 @@ class _MemoryFamily(Family[Any]):
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         leeway = float(reference.get("leeway", _LEEWAY))
-        bath = bath_parameters(reference, self._friction_unit, self.frame.dt, leeway)
+        bath = bath_parameters(reference, self._friction_unit, self.scaling.dt, leeway)
         return self._own_parameters(reference, leeway) + bath
 
     def _squared_steps(self, record: Record) -> tuple[Array, Array]:
         """Short lags, and the position's mean squared displacement at each."""
         steps = first_steps(record)[0]
-        if self.frame.channels[0].differenced:
+        if self.scaling.channels[0].differenced:
             path = np.cumsum(record.read(0, 0, 1)[0, 0] + np.cumsum(steps))
         else:
             path = np.cumsum(steps)
-        lags = 2 ** np.arange(max(int(np.log2(self.frame.memory)), 1) + 1)
+        lags = 2 ** np.arange(max(int(np.log2(self.scaling.memory)), 1) + 1)
         return lags, np.array([np.mean((path[lag:] - path[:-lag]) ** 2) for lag in lags])
 
     def _scattered_rates(self, fastest: float, rng: np.random.Generator) -> Array:
         """Rates from `fastest` down to beyond the record's correlation time, the fastest first."""
-        slowest = min(1 / (self.frame.memory * (_SLOWEST_FREE if self.dynamics.is_free else 2)), fastest / 30)
+        slowest = min(
+            1 / (self.scaling.memory * (_SLOWEST_FREE if self.dynamics.is_free else 2)), fastest / 30
+        )
         return np.sort(_log_uniform(rng, slowest, fastest, self.dynamics.memory))[::-1]
 
 
@@ -158,7 +160,7 @@ class _InertialFamily(_MemoryFamily):
 
     @property
     def _friction_unit(self) -> float:
-        return 1 / self.frame.dt
+        return 1 / self.scaling.dt
 
     @property
     def _inertia(self) -> str | None:
@@ -176,7 +178,7 @@ class _InertialFamily(_MemoryFamily):
             Vanishing("gamma", np.array(self._friction_unit), floor=leeway * total / 2)
         ]
         if self._inertia is not None:
-            unit = 1 / self.frame.dt if self._inertia == "frequency" else self.state.unit[1] ** 2
+            unit = 1 / self.scaling.dt if self._inertia == "frequency" else self.state.unit[1] ** 2
             centre = reference[self._inertia]
             parameters.append(Positive(self._inertia, np.array(unit), centre=centre, leeway=leeway))
         return parameters
@@ -193,7 +195,7 @@ class _InertialFamily(_MemoryFamily):
         """Kernels scattered about the frequency at which the velocity turns."""
         covariance, own = self.equilibrium.covariance(moments), {}
         if self._inertia is None:
-            variance = covariance[-1, -1] * (self.state.unit[1] * self.frame.dt / self.state.unit[0]) ** 2
+            variance = covariance[-1, -1] * (self.state.unit[1] * self.scaling.dt / self.state.unit[0]) ** 2
         else:  # a difference of two lags is free of detector noise
             lags, squares = self._squared_steps(record)
             noiseless = squares[0] / 100 if self.measurement.noise else squares[0]
@@ -244,7 +246,7 @@ class _ViscoelasticFamily(_MemoryFamily):
 
     @property
     def _friction_unit(self) -> float:
-        return self.frame.dt / float(self.frame.scale[0]) ** 2
+        return self.scaling.dt / float(self.scaling.scale[0]) ** 2
 
     def _instantaneous(self, theta: Values) -> Array:
         return 1 / theta["short_time_diffusion"]

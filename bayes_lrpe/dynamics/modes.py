@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.data.record import Record, Scaling
 from bayes_lrpe.dynamics.base import LinearFamily
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.equilibria import Gaussian
@@ -24,20 +24,20 @@ from bayes_lrpe.support.arrays import Array, Values
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def modes_family(dynamics: Any, frame: Frame, measurement: Measurement) -> "_ModesFamily":
+def modes_family(dynamics: Any, scaling: Scaling, measurement: Measurement) -> "_ModesFamily":
     """The family of a `Langevin` with several modes."""
     n = dynamics.modes
-    unit = np.repeat(frame.scale[0] / np.array([1.0, frame.dt]), n)
+    unit = np.repeat(scaling.scale[0] / np.array([1.0, scaling.dt]), n)
     state = replace(
-        State.of(frame),
+        State.of(scaling),
         variables=tuple(f"{kind}_mode{k}" for kind in "xv" for k in range(n)),
         origin=0 * unit,
         unit=unit,
         readout=np.repeat([[1.0, 0.0]], n, axis=1),
     )
     # The spectrum picks the resonances, and a restart could trade one for the background.
-    defaults = Defaults(frame.names, frame.names, partial(_lags, 40 * n), restarts=False)
-    return _ModesFamily(dynamics, frame, measurement, state, Gaussian(frame), defaults)
+    defaults = Defaults(scaling.names, scaling.names, partial(_lags, 40 * n), restarts=False)
+    return _ModesFamily(dynamics, scaling, measurement, state, Gaussian(scaling), defaults)
 
 
 def _lags(count: int, correlation_time: int, half_life: int) -> Array:
@@ -57,7 +57,7 @@ class _ModesFamily(LinearFamily[Any]):
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
         modes = list(range(self.dynamics.modes))
-        rate = np.full(len(modes), 1 / self.frame.dt)
+        rate = np.full(len(modes), 1 / self.scaling.dt)
         frequency = np.sort(reference["frequency"])
         edges = np.concatenate([[0.0], (frequency[1:] + frequency[:-1]) / 2, [np.pi]])  # keeps the order
         resonant = np.asarray(reference["gamma"]) < frequency

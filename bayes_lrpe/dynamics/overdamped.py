@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.dynamics.base import Columns, Family, column_names
 from bayes_lrpe.dynamics.defaults import Ladder
 from bayes_lrpe.dynamics.guessing import first_steps
@@ -70,11 +70,13 @@ class Overdamped(Particle):
         if self.memory and self.diffusion == "spline":
             raise DataError("memory needs diffusion='constant'.")
 
-    def standardise(self, record: Record) -> Frame:
-        frame = super().standardise(record)
+    def standardise(self, record: Record) -> Scaling:
+        scaling = super().standardise(record)
         if self.diffusion == "constant":
-            return frame
-        return replace(frame, learned={**frame.learned, "knots": learn_knots(replace(record, frame=frame))})
+            return scaling
+        return replace(
+            scaling, learned={**scaling.learned, "knots": learn_knots(replace(record, scaling=scaling))}
+        )
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
         return [Channel(name, self.is_free) for name in column_names(self.position, names)]
@@ -85,24 +87,24 @@ class Overdamped(Particle):
     def n_parameters(self, n_channels: int) -> int:
         return n_channels * (n_channels + 1) // 2
 
-    def family(self, frame: Frame, measurement: Measurement) -> Family["Overdamped"]:
+    def family(self, scaling: Scaling, measurement: Measurement) -> Family["Overdamped"]:
         if self.memory:
-            return with_memory(self, replace(self, memory=0).family(frame, measurement))
-        equilibrium, defaults = self._positions(frame)
+            return with_memory(self, replace(self, memory=0).family(scaling, measurement))
+        equilibrium, defaults = self._positions(scaling)
         kind: type[_OverdampedFamily] = _OverdampedFamily
-        probes = broad_probes(frame, range(self.dimension))
+        probes = broad_probes(scaling, range(self.dimension))
         rung = (1, 2, 4) if measurement else (1, 2)  # an instrument offsets every displacement
         if self.is_free:
             kind, defaults = _FreeFamily, replace(defaults, lags=_first_lags)
         elif self.diffusion == "spline":
-            probes += local_probes(frame, np.array(frame.learned["knots"]))
+            probes += local_probes(scaling, np.array(scaling.learned["knots"]))
             kind, defaults = (
                 _VaryingFamily,
                 replace(defaults, ladder=Ladder(probes, _local_guess, rung, False)),
             )
         elif not self.is_gaussian:
             defaults = replace(defaults, ladder=Ladder(probes, _step_guess, rung, self.potential != "spline"))
-        return kind(self, frame, measurement, State.of(frame), equilibrium, defaults)
+        return kind(self, scaling, measurement, State.of(scaling), equilibrium, defaults)
 
 
 def _first_lags(correlation_time: int, half_life: int) -> Array:
@@ -117,7 +119,7 @@ def _step_guess(record: Record) -> Values:
 
 def _local_guess(record: Record) -> Values:
     """Half the mean squared step near each knot, drawn towards the overall one where steps are few."""
-    knots = np.array(record.frame.learned["knots"])
+    knots = np.array(record.scaling.learned["knots"])
     counts, sums = np.zeros((2, len(knots)))
     for chunk in record.chunks(0, record.n_samples, 1):
         steps = record.steps(chunk)[0]
@@ -134,7 +136,7 @@ class _OverdampedFamily(Family[Overdamped]):
         return Mechanics(self.state.recorded, has_inertia=False, is_free=self.dynamics.is_free)
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
-        unit = np.outer(self.frame.scale, self.frame.scale) / self.frame.dt
+        unit = np.outer(self.scaling.scale, self.scaling.scale) / self.scaling.dt
         return [symmetric_parameter("diffusion", unit, list(self.state.recorded), reference["diffusion"])]
 
     def guesses(
@@ -177,11 +179,14 @@ class _VaryingFamily(_OverdampedFamily):
 
     @property
     def _knots(self) -> Array:
-        return np.array(self.frame.learned["knots"])
+        return np.array(self.scaling.learned["knots"])
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
-        unit = np.full(len(self._knots), self.frame.scale[0] ** 2 / self.frame.dt)
-        coords, is_periodic = {"knot": self.frame.labels(0, self._knots)}, self.frame.circle(0) is not None
+        unit = np.full(len(self._knots), self.scaling.scale[0] ** 2 / self.scaling.dt)
+        coords, is_periodic = (
+            {"knot": self.scaling.labels(0, self._knots)},
+            self.scaling.circle(0) is not None,
+        )
         return [Smooth("diffusion", unit, coords, float(reference.get("bend", Smooth.bend)), is_periodic)]
 
     def linear(self, theta: Values, covariance: Array) -> LinearModel:
@@ -190,7 +195,7 @@ class _VaryingFamily(_OverdampedFamily):
     def model(self, theta: Values, moments: Moments) -> Model:
         covariance, typical = self.state_covariance(theta, moments), self._typical(theta)
         density = positions_density(self.equilibrium, moments, covariance, 1)
-        shape = Profile(self._knots, np.log(theta["diffusion"] / typical), self.frame.circle(0))
+        shape = Profile(self._knots, np.log(theta["diffusion"] / typical), self.scaling.circle(0))
         return VaryingModel(density, np.atleast_2d(typical), shape)
 
     def _typical(self, theta: Values) -> float:

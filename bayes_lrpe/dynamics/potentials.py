@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bayes_lrpe.data.circles import WIDE_GAP, circles, on_circles
-from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.data.record import Record, Scaling
 from bayes_lrpe.data.trajectory import Trajectory, listed_columns
 from bayes_lrpe.dynamics.base import Columns, Dynamics, frozen
 from bayes_lrpe.dynamics.defaults import Defaults
@@ -84,43 +84,47 @@ class Particle(Dynamics, registered=False):
                 f"Column {winding[0]!r} winds around its period, so it needs a spline. {error}"
             ) from None
 
-    def standardise(self, record: Record) -> Frame:
-        frame = self._with_landscape(record)
+    def standardise(self, record: Record) -> Scaling:
+        scaling = self._with_landscape(record)
         if not self.memory or self.is_gaussian:
-            return frame
-        return replace(frame, learned={**frame.learned, "force": learn_force(replace(record, frame=frame))})
+            return scaling
+        return replace(
+            scaling, learned={**scaling.learned, "force": learn_force(replace(record, scaling=scaling))}
+        )
 
-    def _with_landscape(self, record: Record) -> Frame:
-        frame = record.frame
+    def _with_landscape(self, record: Record) -> Scaling:
+        scaling = record.scaling
         if self.potential != "spline":
-            return frame
-        spans = zip(frame.names[: self.dimension], frame.high - frame.low, strict=False)
-        round_ones = (name for name, span in spans if span > (1 - WIDE_GAP) * frame.periods.get(name, np.inf))
-        record = replace(record, frame=replace(frame, circles=tuple(round_ones)))
-        return replace(record.frame, learned=learn_landscape(record, self.dimension))
+            return scaling
+        spans = zip(scaling.names[: self.dimension], scaling.high - scaling.low, strict=False)
+        round_ones = (
+            name for name, span in spans if span > (1 - WIDE_GAP) * scaling.periods.get(name, np.inf)
+        )
+        record = replace(record, scaling=replace(scaling, circles=tuple(round_ones)))
+        return replace(record.scaling, learned=learn_landscape(record, self.dimension))
 
-    def _positions(self, frame: Frame) -> tuple[Equilibrium, Defaults]:
-        """The equilibrium and the statistics of the frame's leading rows, which are the positions."""
-        frame, rows = frame.select(slice(self.dimension)), tuple(range(self.dimension))
-        defaults = Defaults(frame.names, frame.names)
+    def _positions(self, scaling: Scaling) -> tuple[Equilibrium, Defaults]:
+        """The equilibrium and the statistics of the scaling's leading rows, which are the positions."""
+        scaling, rows = scaling.select(slice(self.dimension)), tuple(range(self.dimension))
+        defaults = Defaults(scaling.names, scaling.names)
         if self.potential == "quartic":
-            return _Quartic(frame, MaximumEntropy(Monomials.up_to(rows, 4), frame.radius(rows))), defaults
+            return _Quartic(scaling, MaximumEntropy(Monomials.up_to(rows, 4), scaling.radius(rows))), defaults
         if self.potential == "hermite":
-            return _Series(frame, HermiteEmbedding(rows, self.order, floored=True)), defaults
+            return _Series(scaling, HermiteEmbedding(rows, self.order, floored=True)), defaults
         if self.potential == "spline":
-            return Landscape(frame), replace(defaults, observed=_smooth_observables(frame))
+            return Landscape(scaling), replace(defaults, observed=_smooth_observables(scaling))
         if self.potential == "harmonic":
-            return Gaussian(frame), defaults
+            return Gaussian(scaling), defaults
         squares = tuple(tuple(map(pair.count, rows)) for pair in combinations_with_replacement(rows, 2))
-        return Unconfined(frame), Defaults(frame.names, frame.names, static=squares)
+        return Unconfined(scaling), Defaults(scaling.names, scaling.names, static=squares)
 
 
-def _smooth_observables(frame: Frame) -> tuple[str, ...]:
+def _smooth_observables(scaling: Scaling) -> tuple[str, ...]:
     """Each column; on a circle, where it jumps, its cosine and its sine."""
     texts: list[str] = []
-    for name in frame.names:
-        if name in frame.circles:
-            texts += [f"{f}({2 * np.pi / frame.periods[name]:.12g} * `{name}`)" for f in ("cos", "sin")]
+    for name in scaling.names:
+        if name in scaling.circles:
+            texts += [f"{f}({2 * np.pi / scaling.periods[name]:.12g} * `{name}`)" for f in ("cos", "sin")]
         else:
             texts.append(name)
     return tuple(texts)
@@ -178,9 +182,9 @@ class _Quartic(_Series):
         return ceilings
 
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
-        density, monomials, frame = self.density(moments, covariance), self.estimator.features, self.frame
+        density, monomials, scaling = self.density(moments, covariance), self.estimator.features, self.scaling
         assert isinstance(density, PolynomialDensity)
-        change = monomials.substitution(np.diag(1 / frame.scale), -frame.location / frame.scale)
+        change = monomials.substitution(np.diag(1 / scaling.scale), -scaling.location / scaling.scale)
         terms = zip(monomials.exponents[1:], (density.coefficients @ change)[1:], strict=True)
-        potential = {f"potential[{monomial_label(frame.names, exponent)}]": a for exponent, a in terms}
+        potential = {f"potential[{monomial_label(scaling.names, exponent)}]": a for exponent, a in terms}
         return super().describe(moments, covariance) | potential

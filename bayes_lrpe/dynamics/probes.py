@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_lrpe.data.record import Frame, Record
+from bayes_lrpe.data.record import Record, Scaling
 from bayes_lrpe.support.arrays import Array
 
 _BUMP_REACH = 1.5
@@ -47,32 +47,32 @@ class Probe:
         return np.asarray(total) if self.shape is None else self.shape(np.asarray(total))
 
 
-def broad_probes(frame: Frame, rows: range) -> tuple[Probe, ...]:
+def broad_probes(scaling: Scaling, rows: range) -> tuple[Probe, ...]:
     """Each row and the sum of each pair; on a circle, their cosine and sine.
 
     At short lags these hardly depend on the density, and at long ones they follow its slowest changes.
     """
     probes = []
     for group in (*combinations(rows, 1), *combinations(rows, 2)):
-        label = " + ".join(frame.names[row] for row in group)
-        periods = {row: frame.circle(row) for row in group}
+        label = " + ".join(scaling.names[row] for row in group)
+        periods = {row: scaling.circle(row) for row in group}
         weights = {row: 1.0 if period is None else 2 * np.pi / period for row, period in periods.items()}
         if any(periods.values()):
             offset = sum(
-                weights[row] * frame.location[row] / frame.scale[row] for row in group if periods[row]
+                weights[row] * scaling.location[row] / scaling.scale[row] for row in group if periods[row]
             )
             probes += [Probe(f"{f.__name__}({label})", weights, offset, f) for f in (np.cos, np.sin)]
         else:
-            probes.append(Probe(label, weights, unit=frame.scale[group[0]] if len(group) == 1 else 1.0))
+            probes.append(Probe(label, weights, unit=scaling.scale[group[0]] if len(group) == 1 else 1.0))
     return tuple(probes)
 
 
-def local_probes(frame: Frame, knots: Array) -> tuple[Probe, ...]:
+def local_probes(scaling: Scaling, knots: Array) -> tuple[Probe, ...]:
     """For each of `knots` on the first row, a function whose slope is zero except near it.
 
     Over a short time t, its displacement is t E[D f′²], so it sees D there.
     """
-    period = frame.circle(0)
+    period = scaling.circle(0)
     if period is None:
         widths = np.gradient(knots)
     else:
@@ -80,15 +80,15 @@ def local_probes(frame: Frame, knots: Array) -> tuple[Probe, ...]:
             _BUMP_REACH * np.gradient(np.concatenate([knots[-1:] - period, knots, knots[:1] + period]))[1:-1]
         )
     probes = []
-    for knot, width, place in zip(knots, widths, frame.labels(0, knots), strict=True):
+    for knot, width, place in zip(knots, widths, scaling.labels(0, knots), strict=True):
         shape = _step if period is None else partial(_bump, period / width)
-        probes.append(Probe(f"{frame.names[0]} near {place}", {0: 1 / width}, -knot / width, shape))
+        probes.append(Probe(f"{scaling.names[0]} near {place}", {0: 1 / width}, -knot / width, shape))
     return tuple(probes)
 
 
 def learn_force(record: Record) -> list[float]:
     """A rough −∂ log ρ of the first row, in even cells over `_span`. Its errors cost only precision."""
-    (low, high), is_periodic = _span(record.frame), record.frame.circle(0) is not None
+    (low, high), is_periodic = _span(record.scaling), record.scaling.circle(0) is not None
     counts = np.histogram(record.thinned(200_000)[0], _FORCE_CELLS, (low, high))[0].astype(float)
     density, slope = (
         gaussian_filter1d(counts, _FORCE_BLUR, order=order, mode="wrap" if is_periodic else "reflect")
@@ -97,18 +97,18 @@ def learn_force(record: Record) -> list[float]:
     return (-slope * _FORCE_CELLS / (high - low) / (density + _FORCE_FLOOR * density.mean())).tolist()
 
 
-def force_probe(frame: Frame) -> Probe:
-    """The force of `learn_force`, which `frame.learned` holds."""
-    (low, high), table = _span(frame), np.array(frame.learned["force"])
+def force_probe(scaling: Scaling) -> Probe:
+    """The force of `learn_force`, which `scaling.learned` holds."""
+    (low, high), table = _span(scaling), np.array(scaling.learned["force"])
     cells = len(table) / (high - low)
-    shape = partial(_look_up, table, "clip" if frame.circle(0) is None else "wrap")
-    return Probe(f"the force on {frame.names[0]}", {0: cells}, -low * cells, shape, 1 / frame.scale[0])
+    shape = partial(_look_up, table, "clip" if scaling.circle(0) is None else "wrap")
+    return Probe(f"the force on {scaling.names[0]}", {0: cells}, -low * cells, shape, 1 / scaling.scale[0])
 
 
-def _span(frame: Frame) -> tuple[float, float]:
+def _span(scaling: Scaling) -> tuple[float, float]:
     """The first row's standardised range, or its whole circle."""
-    low, high = (np.array([frame.low[0], frame.high[0]]) - frame.location[0]) / frame.scale[0]
-    width = frame.circle(0) or high - low
+    low, high = (np.array([scaling.low[0], scaling.high[0]]) - scaling.location[0]) / scaling.scale[0]
+    width = scaling.circle(0) or high - low
     return (low + high - width) / 2, (low + high + width) / 2
 
 

@@ -20,7 +20,7 @@ _DENSITY_POWER = 1 / 3
 
 def learn_knots(record: Record) -> list[float]:
     """Knots for the first row, in standardised units."""
-    sample, period = record.thinned(200_000)[0], record.frame.circle(0)
+    sample, period = record.thinned(200_000)[0], record.scaling.circle(0)
     if period is None:
         ends, shares = np.quantile(sample, [_TAIL, 1 - _TAIL]), np.linspace(0, 1, N_KNOTS)
     else:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from bayes_lrpe.data.correlation import Autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
 from bayes_lrpe.dynamics.defaults import Defaults, spread_lags
 from bayes_lrpe.dynamics.equilibria import Unknown
@@ -115,23 +115,23 @@ class SDE(Dynamics):
     def n_parameters(self, n_channels: int) -> int:
         return len(self.parameters)
 
-    def family(self, frame: Frame, measurement: Measurement) -> "_CustomFamily":
+    def family(self, scaling: Scaling, measurement: Measurement) -> "_CustomFamily":
         assert isinstance(self.hidden, Mapping)
         readout = np.eye(len(self.variables))[[name not in self.hidden for name in self.variables]]
         starts = np.array([self.hidden.get(name, 0.0) for name in self.variables])
         # A hidden variable's size is unknown. It may be a rate of change, so allow for one per sample.
-        hidden_unit = max(frame.scale.max() * max(1.0, 1 / frame.dt), 1.0)
+        hidden_unit = max(scaling.scale.max() * max(1.0, 1 / scaling.dt), 1.0)
         state = replace(
-            State.of(frame),
+            State.of(scaling),
             variables=tuple(self.variables),
-            origin=starts + frame.location @ readout,
-            unit=np.where(readout.any(axis=0), frame.scale @ readout, hidden_unit),
+            origin=starts + scaling.location @ readout,
+            unit=np.where(readout.any(axis=0), scaling.scale @ readout, hidden_unit),
             readout=readout,
         )
         exponents = Monomials.up_to(tuple(range(len(readout))), 4).exponents[1:]
         static = tuple(e for e in exponents if sum(e) <= 2 or sum(e) == max(e))
-        defaults = Defaults(frame.names, frame.names, _lags, static)
-        return _CustomFamily(self, frame, measurement, state, Unknown(frame), defaults)
+        defaults = Defaults(scaling.names, scaling.names, _lags, static)
+        return _CustomFamily(self, scaling, measurement, state, Unknown(scaling), defaults)
 
 
 def _lags(correlation_time: int, half_life: int) -> Array:
@@ -171,8 +171,8 @@ class _CustomFamily(Family[SDE]):
         return [dict(zip(ranges, row, strict=True)) for row in np.transpose(columns)]
 
     def model(self, theta: Values, moments: Moments) -> Model:
-        frame, dynamics = self.frame, self.dynamics
-        low, high = ((end - frame.location) / frame.scale for end in (frame.low, frame.high))
+        scaling, dynamics = self.scaling, self.dynamics
+        low, high = ((end - scaling.location) / scaling.scale for end in (scaling.low, scaling.high))
         normals = np.random.default_rng(0).standard_normal((256, len(low)))
         settling = dynamics.settling_time
         return CustomModel(
@@ -180,7 +180,7 @@ class _CustomFamily(Family[SDE]):
             np.array([theta[name] for name in dynamics.parameters], dtype=float),
             self.state.origin,
             self.state.unit,
-            frame.dt,
+            scaling.dt,
             (np.clip(normals, 0.9 * low, 0.9 * high) @ self.state.readout).T,
-            6.0 * frame.memory if settling is None else settling / frame.dt,
+            6.0 * scaling.memory if settling is None else settling / scaling.dt,
         )

@@ -35,12 +35,12 @@ class Sites(Equilibrium):
     @property
     def n_sites(self) -> int:
         """The rows are this many stretches, then as many velocities."""
-        return len(self.frame.names) // 2
+        return len(self.scaling.names) // 2
 
     @cached_property
     def radius(self) -> float:
         """Where the wall starts, on every site."""
-        return max(self.frame.radius([row]) for row in range(2 * self.n_sites))
+        return max(self.scaling.radius([row]) for row in range(2 * self.n_sites))
 
     @property
     def layout(self) -> tuple[Features, ...]:
@@ -114,7 +114,7 @@ class Sites(Equilibrium):
         return compliance
 
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
-        units = np.prod(self.frame.scale[[0, -1]] ** np.array(_SITE), axis=1)
+        units = np.prod(self.scaling.scale[[0, -1]] ** np.array(_SITE), axis=1)
         values = {}
         physical = _split(self._coefficients(moments, covariance) / units)
         for site, (b, potential, flux) in enumerate(zip(*physical, strict=True), start=1):

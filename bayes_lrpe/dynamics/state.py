@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.support.arrays import Array
 
 
@@ -16,7 +16,7 @@ class State:
     Attributes
     ----------
     recorded
-        The columns that the model produces, which are the leading rows of the frame.
+        The columns that the model produces, which are the leading rows of the scaling.
     variables
         The names of the state's variables, hidden ones included.
     origin, unit
@@ -38,15 +38,15 @@ class State:
     detectors: Mapping[str, list[int]]
 
     @classmethod
-    def of(cls, frame: Frame, hidden: Mapping[str, float] | None = None) -> "State":
-        """Each row of `frame` is a variable. The `hidden` ones follow, each with its unit and origin zero."""
-        hidden, names = hidden or {}, frame.names
+    def of(cls, scaling: Scaling, hidden: Mapping[str, float] | None = None) -> "State":
+        """Each row of `scaling` is a variable. `hidden` ones follow, each with its unit and origin zero."""
+        hidden, names = hidden or {}, scaling.names
         variables = (*names, *(_unused_name(name, names) for name in hidden))
         return cls(
             recorded=names,
             variables=variables,
-            origin=np.pad(frame.location, (0, len(hidden))),
-            unit=np.append(frame.scale, list(hidden.values())),
+            origin=np.pad(scaling.location, (0, len(hidden))),
+            unit=np.append(scaling.scale, list(hidden.values())),
             readout=np.eye(len(names), len(variables)),
             predicted=names,
             detectors={name: [row] for row, name in enumerate(names)},

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.dynamics.equilibria import Equilibrium
 from bayes_lrpe.equilibrium.conjugate import Conjugate
 from bayes_lrpe.equilibrium.density import Density
@@ -22,7 +22,7 @@ class _WithVelocities(Equilibrium):
 
     @cached_property
     def _gaussian(self) -> ScoreMatching:
-        n = len(self.positions.frame.names)
+        n = len(self.positions.scaling.names)
         return ScoreMatching(tuple(range(n, 2 * n)))
 
     @property
@@ -62,18 +62,18 @@ class PhaseSpace(_WithVelocities):
 class Differences(_WithVelocities):
     """The positions' increments, whose units are `increments`, stand for the velocities."""
 
-    increments: Frame
+    increments: Scaling
 
     def covariance(self, moments: Moments) -> Array:
         return self.positions.covariance(moments)
 
     def velocity_variance(self, moments: Moments) -> Array:
         """In units of the positions per sample; shape (position, position)."""
-        ratio = self.increments.scale / self.frame.scale
+        ratio = self.increments.scale / self.scaling.scale
         return self._rate_covariance(moments) * np.outer(ratio, ratio)
 
     def describe(self, moments: Moments, covariance: Array) -> dict[str, float]:
-        names, unit = self.frame.names, self.frame.scale / self.frame.dt
+        names, unit = self.scaling.names, self.scaling.scale / self.scaling.dt
         entries = np.ndenumerate(self.velocity_variance(moments) * np.outer(unit, unit))
         own = {f"velocity_variance[{names[i]}, {names[j]}]": float(value) for (i, j), value in entries}
         return self.positions.describe(moments, covariance) | own

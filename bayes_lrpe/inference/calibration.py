@@ -70,17 +70,22 @@ def simulate_record(modelled: ModelResponse, point: Point, run_lengths: Array) -
         replicas = family.instrument.record(
             ensemble, point.theta, max(int(g.sum()) for g in groups), 1, len(groups)
         )
-    frame = family.frame.select(slice(len(family.state.recorded)))
+    scaling = family.scaling.select(slice(len(family.state.recorded)))
     runs = []
     for replica, lengths in zip(replicas, groups, strict=True):
-        drift = np.arange(len(replica))[:, None] if frame.channels[0].differenced else 1
-        runs += np.split(replica * frame.scale + drift * frame.location, np.cumsum(lengths))[:-1]
+        drift = np.arange(len(replica))[:, None] if scaling.channels[0].differenced else 1
+        runs += np.split(replica * scaling.scale + drift * scaling.location, np.cumsum(lengths))[:-1]
     unread = [
-        name for name in family.state.variables if name in family.state.predicted and name not in frame.names
+        name
+        for name in family.state.variables
+        if name in family.state.predicted and name not in scaling.names
     ]
     runs = [np.pad(run, ((0, 0), (0, len(unread)))) for run in runs] if unread else runs
     return Trajectory(
-        runs, frame.dt, (*frame.names, *unread), periods={name: frame.periods[name] for name in frame.circles}
+        runs,
+        scaling.dt,
+        (*scaling.names, *unread),
+        periods={name: scaling.periods[name] for name in scaling.circles},
     )
 
 
@@ -91,7 +96,9 @@ def calibrate(
     n_records = checked_count("n_records", n_records, 2, _MOST_RECORDS)
     measured, training = posterior.measured, posterior.training
     family, choices = measured.family, specification.choices
-    if len(measured.statistics.frame.channels) > len(family.frame.channels):  # the model lacks those columns
+    if len(measured.statistics.scaling.channels) > len(
+        family.scaling.channels
+    ):  # the model lacks those columns
         choices = replace(choices, conjugate="model", conjugate_columns=None, conjugate_order=None)
     else:
         choices = replace(choices, conjugate_columns=measured.choices.conjugate_columns)

@@ -87,7 +87,7 @@ def missed_instrument(posterior: Posterior) -> tuple[float, str]:
     gain = best.gain(space)
     errors = np.hypot(standard_errors(gain, training.covariance), _LEAST_ERROR * space.spread(best.u))
     shifts = np.abs(gain @ (trial.change - best.residual) / errors)[own]
-    cause = _ADVICE[trial.effect.setting].format(dt=posterior.measured.family.frame.dt)
+    cause = _ADVICE[trial.effect.setting].format(dt=posterior.measured.family.scaling.dt)
     advice = (
         f"The first lags depart from the model as they would with {cause} Leaving it out shifts "
         f"{space.coordinate_labels[shifts.argmax()]} by this many standard errors. If the instrument is not "
@@ -171,11 +171,11 @@ def _effects(posterior: Posterior) -> Iterator[_Effect]:
         changes = [change(noisy, {"noise": np.sqrt(_PROBE) * one}) for one in detectors]
         yield _Effect("noise", _GREATEST_NOISE * np.transpose(changes) / _PROBE)
     if not measurement.exposure:
-        yield _Effect("exposure", change(replace(measurement, exposure=family.frame.dt), {})[:, None])
+        yield _Effect("exposure", change(replace(measurement, exposure=family.scaling.dt), {})[:, None])
     if not measurement.lowpass:
         slow = replace(measurement, lowpass=True)
         is_free = not measured.statistics.are_responses
-        fast = _FAST_FOR_FREE if is_free else _FAST_SHARE * family.frame.memory
+        fast = _FAST_FOR_FREE if is_free else _FAST_SHARE * family.scaling.memory
         longest = min(fast / _FAST_SHARE, measured.statistics.window)
         for delay in _DELAYS[: np.searchsorted(_DELAYS, longest, "right")]:
             cutoff = {"lowpass_cutoff": np.full(len(detectors), 1 / (2 * np.pi * delay))}

@@ -101,7 +101,7 @@ def score(
     moved = readings.deviations @ (best.jacobian @ best.gain(problem.space)).T
     dynamics, density = Losses.of(readings, best.residual, moved, simulation), None
     if yardstick.density is not None and not is_free(family):
-        phases = [yardstick.seen_from(family.frame, phase) for phase in yardstick.phases]
+        phases = [yardstick.seen_from(family.scaling, phase) for phase in yardstick.phases]
         point, n_blocks = problem.point(best.u), len(yardstick.density.deviations)
         if family.equilibrium.is_known:
             prepared = specification.dynamics.prepare(data, specification.choices.lags is not None)[1]
@@ -119,7 +119,7 @@ def _on_yardstick(yardstick: Yardstick, measured: MeasuredResponse) -> MeasuredR
     """`measured` with the common displacements in place of its own statistics."""
     family, probes = measured.family, []
     for probe in yardstick.displacements.probes:
-        probe = yardstick.seen_from(family.frame, probe)
+        probe = yardstick.seen_from(family.scaling, probe)
         if probe.shape is None:
             probe = replace(probe, offset=0.0, is_summed=is_free(family))
         elif is_free(family):
@@ -164,7 +164,7 @@ def _fitted_harmonics(
 ) -> Array:
     """Those of the density fitted to all of `data`, then without each block; shape (1 + block, statistic)."""
     family, equilibrium = modelled.family, modelled.family.equilibrium
-    record = replace(Record.of(data, family.frame.channels), frame=family.frame)
+    record = replace(Record.of(data, family.scaling.channels), scaling=family.scaling)
     density = equilibrium.density(point.moments, equilibrium.covariance(point.moments))
     if density is None or any(row >= len(density.axes) for phase in phases for row in phase.weights):
         sums = means(record, n_blocks, lambda z: np.ravel([[f(z).sum(), f(z) @ f(z)] for f in phases]))
@@ -184,7 +184,7 @@ def _fitted_harmonics(
 
 def _simulated_harmonics(modelled: ModelResponse, point: Point, phases: list[Probe]) -> Array:
     """Those of a model whose equations fix its density; shape (statistic,)."""
-    family, interval = modelled.family, modelled.family.frame.memory
+    family, interval = modelled.family, modelled.family.scaling.memory
     with modelled.simulating(point) as model:
         ensemble = modelled.ensemble(model, _DENSITY_REPLICAS, interval, Stream.SPREADS)
         runs = family.instrument.record(ensemble, point.theta, _DENSITY_SAMPLES, interval)

@@ -38,7 +38,7 @@ class FrictionDraws:
         u = posterior.region.coordinates(draws.position).reshape(-1, space.size)
         u, times = u[:: -(-len(u) // _DRAWS)], np.array([_SEEN * measured.statistics.window, np.inf])
         values = np.array([memory.integral(space.values(place), times).reshape(2, -1) for place in u])
-        return cls(u, times[0] * measured.family.frame.dt, values[:, 0], values[:, 1])
+        return cls(u, times[0] * measured.family.scaling.dt, values[:, 0], values[:, 1])
 
     @property
     def _size(self) -> Array:

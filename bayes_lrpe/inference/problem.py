@@ -106,7 +106,7 @@ class Problem:
             measured.statistics.for_model(family),
             measured.scale,
             route,
-            step=None if step is None else step / family.frame.dt,
+            step=None if step is None else step / family.scaling.dt,
             seed=self.seed,
             precision=self.numerics.precision,
             halvings=_HALVINGS if step is None else 0,

@@ -105,7 +105,7 @@ def derive(posterior: Posterior, draws: Draws) -> Derived:
         return Quantity(name, entry, values[0], error, values[drawn])
 
     quantities = []
-    if isinstance(model, OverdampedModel) and len(model.diffusion) == 1 and family.frame.circle(0):
+    if isinstance(model, OverdampedModel) and len(model.diffusion) == 1 and family.scaling.circle(0):
         points = [best, *neighbours, *best_and_draws(posterior, draws, _DENSITY_DRAWS)[1:]]
         quantities.append(quantity("diffusion", (), np.array([_around_circle(family, p) for p in points])))
     if is_linear or family.mechanics is not None:
@@ -135,12 +135,12 @@ def _linear_draws(posterior: Posterior, draws: Draws) -> list[Point]:
 
 def _around_circle(family: Family[Any], point: Point) -> float:
     """The long-time diffusion in a periodic potential, 1 / (⟨ρ⟩ ⟨1/Dρ⟩) of Lifson and Jackson."""
-    model, frame = family.model(point.theta, point.moments), family.frame
+    model, scaling = family.model(point.theta, point.moments), family.scaling
     assert isinstance(model, OverdampedModel)
-    z = np.linspace(0.0, frame.circle(0) or 0.0, _CIRCLE_POINTS, endpoint=False)[None]
+    z = np.linspace(0.0, scaling.circle(0) or 0.0, _CIRCLE_POINTS, endpoint=False)[None]
     density = np.exp(model.density.log_density(z))
     resistance = np.mean(density) * np.mean(1 / (model.diffusion_at(z)[0, 0] * density))
-    return float(frame.scale[0] ** 2 / frame.dt / resistance)
+    return float(scaling.scale[0] ** 2 / scaling.dt / resistance)
 
 
 def _summary(quantity: Quantity, quantiles: list[float]) -> Array:
@@ -174,7 +174,7 @@ def _neighbours(posterior: Posterior, best: Point) -> tuple[list[Point], Array]:
 def _physical(family: Family[Any], points: list[Point]) -> LinearModel:
     """The nearest linear models in the data's units, stacked along a first axis."""
     models: list[Any] = [family.linearised(point.theta, point.moments) for point in points]
-    unit, dt = family.state.unit, family.frame.dt
+    unit, dt = family.state.unit, family.scaling.dt
     return LinearModel(
         np.array([model.damping for model in models]) * np.outer(unit, 1 / unit) / dt,
         np.array([model.covariance for model in models]) * np.outer(unit, unit),
@@ -199,7 +199,7 @@ def _values(
         return
     labels = mechanics.labels
     for name, matrices in _matrices(mechanics, models, is_linear, has_bath).items():
-        if name == "diffusion" and family.frame.circles:  # there the barriers lower the long-time one
+        if name == "diffusion" and family.scaling.circles:  # there the barriers lower the long-time one
             continue
         for i, j in np.ndindex(len(labels), len(labels)):
             if len(labels) == 1:

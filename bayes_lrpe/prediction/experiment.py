@@ -26,9 +26,9 @@ _LINEAR_STEP = 0.1
 
 def readouts(family: Family[Any]) -> dict[str, tuple[float, Array]]:
     """Each variable and recorded column in the data's units, as an origin and weights on the state."""
-    frame, origin, unit = family.frame, family.state.origin, family.state.unit
+    scaling, origin, unit = family.scaling, family.state.origin, family.state.unit
     columns = {
-        name: (frame.location[i], frame.scale[i] * family.state.readout[i])
+        name: (scaling.location[i], scaling.scale[i] * family.state.readout[i])
         for i, name in enumerate(family.state.recorded)
     }
     return columns | {name: (origin[i], np.diag(unit)[i]) for i, name in enumerate(family.state.variables)}
@@ -58,7 +58,7 @@ class Experiment:
     ) -> "Experiment":
         """Read the user's arguments, and choose a step that resolves both the model and the forces."""
         family = modelled.family
-        dt, names = family.frame.dt, list(readouts(family))
+        dt, names = family.scaling.dt, list(readouts(family))
         if observables is None:
             formulas = [a.text for a in modelled.statistics.observables if not a.is_plain]
             observables = [*family.state.predicted, *formulas]

@@ -23,7 +23,7 @@ def memory_kernel(posterior: Posterior, draws: Draws, times: Any, prob: float) -
         raise DataError("This model has no memory. Fit Langevin, Overdamped or Chain with memory=1 or more.")
     u = posterior.region.coordinates(draws.position).reshape(-1, space.size)
     places = [training.best.u, *u[:: -(-len(u) // _DRAWS)]]
-    values = np.array([memory.integral(space.values(place), times / family.frame.dt) for place in places])
+    values = np.array([memory.integral(space.values(place), times / family.scaling.dt) for place in places])
     lower, upper = np.quantile(values[1:], quantiles, axis=0)
     band = {"mean": values[1:].mean(axis=0), "lower": lower, "upper": upper, "least_squares": values[0]}
     is_beyond = times > posterior.measured.statistics.times.max() * (1 + 1e-9)

@@ -65,14 +65,14 @@ class Passage:
 def parse_states(family: Family[Any], start: Any, end: Any) -> tuple[Region, Region]:
     """The user's two states, as regions of the recorded columns."""
     names, dynamics = family.state.recorded, family.dynamics
-    if family.frame.channels[0].differenced:
+    if family.scaling.channels[0].differenced:
         raise DataError(
             "A free particle has no equilibrium, and so no mean passage time. Give it a potential."
         )
     is_single = len(names) == 1 or (isinstance(dynamics, Particle) and dynamics.dimension == 1)
     only = names[0] if is_single else None
-    first = Region.parse("start", start, names, only, family.frame.periods)
-    second = Region.parse("end", end, names, only, family.frame.periods)
+    first = Region.parse("start", start, names, only, family.scaling.periods)
+    second = Region.parse("end", end, names, only, family.scaling.periods)
     if first.overlaps(second):
         raise DataError(f"start and end overlap: {start!r:.80} and {end!r:.80}. Leave room between them.")
     return first, second
@@ -101,7 +101,7 @@ def passage_time(
         runner.map(_solved if is_solved else _simulated, tasks, "Passage times")
     )
 
-    logs = np.log(shares / fluxes * family.frame.dt)
+    logs = np.log(shares / fluxes * family.scaling.dt)
     # The draws' own noise is no doubt about the model. Only the error of their mean is.
     noise = noises[1:].mean()
     unresolved = noise * np.sqrt(2 / len(logs[1:]))  # the error of the subtraction, which can leave nothing
@@ -137,10 +137,10 @@ def _unverified(posterior: Posterior, expected: float) -> float:
 def _checked(data: object, family: Family[Any]) -> Trajectory:
     if not isinstance(data, Trajectory):
         raise DataError(f"data must be a Trajectory, not {type(data).__name__}.")
-    if not np.isclose(data.dt, family.frame.dt, rtol=1e-6, atol=0.0):
+    if not np.isclose(data.dt, family.scaling.dt, rtol=1e-6, atol=0.0):
         raise DataError(
-            f"data has dt = {data.dt:g}, and the fitted record had {family.frame.dt:g}. Passage times depend "
-            "on the sampling, so they could not be compared."
+            f"data has dt = {data.dt:g}, and the fitted record had {family.scaling.dt:g}. Passage times "
+            "depend on the sampling, so they could not be compared."
         )
     return data
 
@@ -166,16 +166,16 @@ def _solved(task: tuple[Passage, Point, int]) -> Array:
     """The share of the time after the start, the arrivals per sample, and no noise."""
     passage, point, _ = task
     family = passage.modelled.family
-    model, frame = family.model(point.theta, point.moments), family.frame
+    model, scaling = family.model(point.theta, point.moments), family.scaling
     assert isinstance(model, OverdampedModel)
     axes = tuple(replace(axis, n_cells=_CELLS[len(model.diffusion)]) for axis in model.density.axes)
     spectrum = Spectrum.of(model, Splines((), axes))
     values = dict(
-        zip(frame.names, frame.location[:, None] + frame.scale[:, None] * spectrum.nodes, strict=True)
+        zip(scaling.names, scaling.location[:, None] + scaling.scale[:, None] * spectrum.nodes, strict=True)
     )
     # A node stands for a quarter of its cell, and so lies in a state by a share.
     blur = family.instrument.noise_variances(point.theta) + [(axis.width / 8) ** 2 for axis in axes]
-    sds = dict(zip(frame.names, frame.scale * np.sqrt(blur), strict=True))
+    sds = dict(zip(scaling.names, scaling.scale * np.sqrt(blur), strict=True))
     start, end = passage.start.chance(values, sds), passage.end.chance(values, sds)
     for role, chance in (("start", start), ("end", end)):
         if spectrum.mass @ chance < 1e-11:
@@ -187,7 +187,7 @@ def _simulated(task: tuple[Passage, Point, int]) -> Array:
     """The same from replicas that run until they have made enough passages, with the variance of its log."""
     passage, point, number = task
     modelled, family = passage.modelled, passage.modelled.family
-    frame, rows = family.frame, list(enumerate(family.state.recorded))
+    scaling, rows = family.scaling, list(enumerate(family.state.recorded))
     wanted, work = (_EVENTS, _STEPS) if number else (_BEST_EVENTS, 4 * _STEPS)
     last, totals = np.zeros(_REPLICAS, np.int8), np.zeros((3, _REPLICAS))
     with modelled.simulating(point) as model:
@@ -196,7 +196,7 @@ def _simulated(task: tuple[Passage, Point, int]) -> Array:
             z = family.instrument.record(ensemble, point.theta, _CHUNK, 1)
             used = passage.start.columns + passage.end.columns
             values = {
-                name: frame.location[i] + frame.scale[i] * z[..., i] for i, name in rows if name in used
+                name: scaling.location[i] + scaling.scale[i] * z[..., i] for i, name in rows if name in used
             }
             is_counting = np.mean(last == 0) <= _UNSEEN
             tally = _tally(visits(passage.start, passage.end, values), last)

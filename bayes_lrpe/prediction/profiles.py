@@ -34,15 +34,15 @@ def profile(posterior: Posterior, draws: Draws, name: str, at: Any, prob: float)
         raise DataError("A profile needs an Overdamped or Langevin model in a potential, with one mode.")
     if dynamics.dimension not in _POINTS:
         raise DataError("A profile needs one or two positions.")
-    frame = family.frame.select(slice(dynamics.dimension))
-    grid = _grid(family, frame.names, at)
-    physical = np.array([column.values.ravel() for column in xr.broadcast(*(grid[n] for n in frame.names))])
-    z = (physical - frame.location[:, None]) / frame.scale[:, None]
+    scaling = family.scaling.select(slice(dynamics.dimension))
+    grid = _grid(family, scaling.names, at)
+    physical = np.array([column.values.ravel() for column in xr.broadcast(*(grid[n] for n in scaling.names))])
+    z = (physical - scaling.location[:, None]) / scaling.scale[:, None]
     points = best_and_draws(posterior, draws, _DRAWS[dynamics.dimension])
     values = (_free_energies if name == "free_energy" else _diffusions)(family, points, z)
     lower, upper = np.quantile(values[1:], quantiles, axis=0)
     band = {"mean": values[1:].mean(axis=0), "lower": lower, "upper": upper, "least_squares": values[0]}
-    dims = tuple(dict.fromkeys(grid[n].dims[0] for n in frame.names))
+    dims = tuple(dict.fromkeys(grid[n].dims[0] for n in scaling.names))
     shape = [grid.sizes[dim] for dim in dims]
     return grid.assign({key: (dims, value.reshape(shape)) for key, value in band.items()}).assign_attrs(
         prob=prob
@@ -51,9 +51,10 @@ def profile(posterior: Posterior, draws: Draws, name: str, at: Any, prob: float)
 
 def _grid(family: Family[Any], names: tuple[str, ...], at: Any) -> xr.Dataset:
     """The positions as coordinates: one dimension per column, or `point` for a list of pairs."""
-    frame = family.frame
+    scaling = family.scaling
     axes = {
-        name: np.linspace(frame.low[i], frame.high[i], _POINTS[len(names)]) for i, name in enumerate(names)
+        name: np.linspace(scaling.low[i], scaling.high[i], _POINTS[len(names)])
+        for i, name in enumerate(names)
     }
     if at is None or isinstance(at, Mapping) or len(names) == 1:
         given = {} if at is None else at if isinstance(at, Mapping) else {names[0]: at}
@@ -103,7 +104,7 @@ def _diffusions(family: Family[Any], points: list[Point], z: Array) -> Array:
         row[:] = (
             model.diffusion_at(z)[0, 0] if isinstance(model, OverdampedModel) else point.theta["diffusion"]
         )
-    values *= family.frame.scale[0] ** 2 / family.frame.dt
+    values *= family.scaling.scale[0] ** 2 / family.scaling.dt
     return np.where(_is_beyond_walls(_density(family, points[0]), z), np.nan, values)
 
 

@@ -55,7 +55,7 @@ def predict(
 ) -> xr.Dataset:
     """See `Fit.predict_response`."""
     measured, training = posterior.measured, posterior.training
-    quantiles, dt = central_interval(prob), measured.family.frame.dt
+    quantiles, dt = central_interval(prob), measured.family.scaling.dt
     u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
     best, centre = (point_at(measured, training.space, place) for place in (training.best.u, u.mean(axis=0)))
     experiment = Experiment.of(training.modelled, centre, forcing, times, observables)

@@ -123,7 +123,7 @@ def headline(
 
 def knot_labels(posterior: Posterior) -> list[str]:
     """The entries that are values of D(x), which one curve shows better."""
-    if "knots" not in posterior.measured.family.frame.learned:
+    if "knots" not in posterior.measured.family.scaling.learned:
         return []
     return [label for label in posterior.training.space.labels if name_of(label) == "diffusion"]
 
@@ -131,13 +131,13 @@ def knot_labels(posterior: Posterior) -> list[str]:
 def _diffusion(posterior: Posterior, profiles: Mapping[str, xr.Dataset]) -> list[Html]:
     if "diffusion" not in profiles:
         return []
-    frame = posterior.measured.family.frame
+    scaling = posterior.measured.family.scaling
     text = note(
-        f"D along {frame.names[0]}. Blue: the posterior mean and its {PROB:.0%} band.",
+        f"D along {scaling.names[0]}. Blue: the posterior mean and its {PROB:.0%} band.",
         "Dashed orange: least squares. It is a smooth curve through its values at the ticks",
-        "on the circle." if frame.circles else "on the axis, and is held constant beyond them.",
+        "on the circle." if scaling.circles else "on the axis, and is held constant beyond them.",
     )
-    return [pictures([diffusion_panel(profiles["diffusion"], frame)]), text]
+    return [pictures([diffusion_panel(profiles["diffusion"], scaling)]), text]
 
 
 def _card(label: object, row: pd.Series, unit: str | None) -> Html:
@@ -175,7 +175,7 @@ def derived_sections(derived: pd.DataFrame, time_unit: str | None) -> list[Html]
 
 def record_size(posterior: Posterior) -> str:
     """The number of samples and runs, and the time step."""
-    lengths, dt = posterior.measured.run_lengths, posterior.measured.family.frame.dt
+    lengths, dt = posterior.measured.run_lengths, posterior.measured.family.scaling.dt
     runs = f" in {len(lengths):,} runs" if len(lengths) > 1 else ""
     step, unit = significant(dt, 6), posterior.measured.time_unit
     if unit is not None:

@@ -84,7 +84,7 @@ def write_choice(
     checks: pd.DataFrame,
 ) -> None:
     """Write the page, atomically. `measured` and `checks` are those of the `best` fit."""
-    source, columns = measured.source, ", ".join(yardstick.frame.names)
+    source, columns = measured.source, ", ".join(yardstick.scaling.names)
     subject = columns + (f" in {PurePath(source).name}" if source and "," not in source else "")
     answer = tag(
         "section",
@@ -132,7 +132,7 @@ def _candidates(ranking: pd.DataFrame, best: str) -> Html:
 
 def _panels(yardstick: Yardstick, curves: Mapping[str, np.ndarray]) -> list[Panel]:
     readings, displacements = yardstick.dynamics, yardstick.displacements
-    times = np.array(displacements.lags) * yardstick.frame.dt
+    times = np.array(displacements.lags) * yardstick.scaling.dt
     errors = (100 * np.linalg.norm(readings.deviations, axis=0) / readings.values).reshape(-1, len(times))
     misses = {name: 100 * (own / readings.values - 1).reshape(errors.shape) for name, own in curves.items()}
 

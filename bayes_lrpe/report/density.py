@@ -8,7 +8,7 @@ from matplotlib.gridspec import SubplotSpec
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.equilibrium.density import Density
 from bayes_lrpe.inference.calibration import simulate_record
 from bayes_lrpe.inference.model import Posterior
@@ -29,7 +29,7 @@ GRID = np.linspace(-12, 12, 1201)
 def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
     """A panel for each of a few recorded columns, and a sentence on where the model's line comes from."""
     measured = posterior.measured
-    family, frame = measured.family, measured.family.frame
+    family, scaling = measured.family, measured.family.scaling
     rows = (
         np.linspace(0, len(family.state.recorded) - 1, min(len(family.state.recorded), MOST_COLUMNS))
         .round()
@@ -41,11 +41,13 @@ def density_panels(posterior: Posterior) -> tuple[list[Panel], str]:
         densities, origin = {}, f"The model's own density is not shown. {error}"
     panels = []
     for row in rows:
-        name = f"increment of {frame.names[row]}" if frame.channels[row].differenced else frame.names[row]
-        units = (float(frame.location[row]), float(frame.scale[row]))
+        name = (
+            f"increment of {scaling.names[row]}" if scaling.channels[row].differenced else scaling.names[row]
+        )
+        units = (float(scaling.location[row]), float(scaling.scale[row]))
         draw = partial(_draw_density, name, measured.sample[row], densities.get(row), *units)
-        if frame.circle(row) is not None:
-            draw = partial(_draw_on_circle, frame, row, measured.sample[row], densities.get(row))
+        if scaling.circle(row) is not None:
+            draw = partial(_draw_on_circle, scaling, row, measured.sample[row], densities.get(row))
         panels.append(Panel(f"Histogram and equilibrium density of {name}", draw, (3.2, 2.1)))
     return panels, origin
 
@@ -67,17 +69,17 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
     if density is not None:
         added, n_positions = variances - covariance.diagonal(), len(density.nodes()[0])
         for row in (row for row in rows if row < n_positions):
-            result[row] = _blurred(_marginal(density, row, family.frame.circle(row)), added[row])
+            result[row] = _blurred(_marginal(density, row, family.scaling.circle(row)), added[row])
     return result, "The line is the fitted density."
 
 
 def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int, Array]:
-    frame = posterior.measured.family.frame
-    length = int(np.clip(30 * frame.memory, 2000, 8000))
+    scaling = posterior.measured.family.scaling
+    length = int(np.clip(30 * scaling.memory, 2000, 8000))
     runs = simulate_record(posterior.training.modelled, point, np.full(LANES, length)).segments
     columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
     return {
-        row: _histogram((values - frame.location[row]) / frame.scale[row], np.ones(len(values)))
+        row: _histogram((values - scaling.location[row]) / scaling.scale[row], np.ones(len(values)))
         for row, values in columns.items()
     }
 
@@ -128,11 +130,11 @@ def bin_edges(sample: Array) -> Array:
 
 
 def _draw_on_circle(
-    frame: Frame, row: int, sample: Array, density: Array | None, figure: Figure, cell: SubplotSpec
+    scaling: Scaling, row: int, sample: Array, density: Array | None, figure: Figure, cell: SubplotSpec
 ) -> None:
-    axes, (low, high) = new_axes(figure, cell, frame.names[row], "", "density"), frame.usual_range(row)
-    location, scale, period = frame.location[row], frame.scale[row], high - low
-    angles = frame.positions(row, sample)
+    axes, (low, high) = new_axes(figure, cell, scaling.names[row], "", "density"), scaling.usual_range(row)
+    location, scale, period = scaling.location[row], scaling.scale[row], high - low
+    angles = scaling.positions(row, sample)
     axes.stairs(*np.histogram(angles, _MOST_BINS, (low, high), density=True), fill=True, color=BACKGROUND)
     if density is not None:
         x = np.linspace(low, high, 8 * _MOST_BINS)

@@ -24,7 +24,7 @@ def fitted_lags(posterior: Posterior) -> Array:
     """The lags, as times, whose displacements were fitted. In a fit to responses these are all the lags."""
     statistics, scan = posterior.measured.statistics, posterior.training.scan
     lags = statistics.all_lags if scan is None else statistics.displacements.rungs[scan.chosen]
-    return np.array(lags) * statistics.frame.dt
+    return np.array(lags) * statistics.scaling.dt
 
 
 def displacement_panels(posterior: Posterior, curves: list[Curve], most: int) -> list[Panel]:
@@ -47,7 +47,7 @@ def scan_panels(posterior: Posterior) -> list[Panel]:
         return []
     leading = posterior.training.space.shown[0]
     name = leading.name if leading.unit.size == 1 else f"typical {leading.name}"
-    times = statistics.frame.dt * np.array([rung[-1] for rung in statistics.displacements.rungs])
+    times = statistics.scaling.dt * np.array([rung[-1] for rung in statistics.displacements.rungs])
     label = _lag_label(posterior, "longest fitted lag")
     draw = partial(_draw_scan, scan, times[: len(scan.rates)], name, label)
     return [Panel(f"The estimate of {name} against the lag, with the choice marked", draw, (4.7, 3.0))]

@@ -55,13 +55,13 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
         fastest = np.linalg.eigvals(linear.damping).imag.max()
         horizon = min(horizon, 2 * np.pi * _MOST_PERIODS / max(fastest, 1e-300))
     size = float(
-        f"{0.1 * spread * family.state.unit[variable] / (family.frame.memory * family.frame.dt):.0e}"
+        f"{0.1 * spread * family.state.unit[variable] / (family.scaling.memory * family.scaling.dt):.0e}"
     )
     watched = list(
         family.state.predicted if len(family.state.predicted) <= 3 else family.defaults.observed[:2]
     )
     n_times = 101 if training.modelled.route == ClosedForm() else 26  # each costs a pass over the paths
-    times, name = np.linspace(0, horizon * family.frame.dt, n_times), family.state.variables[variable]
+    times, name = np.linspace(0, horizon * family.scaling.dt, n_times), family.state.variables[variable]
     runner = Runner(progressbar=False)
     return predict(posterior, draws, {name: size}, times, watched, PROB, _EFFORT, runner), name, size
 

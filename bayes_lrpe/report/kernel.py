@@ -34,7 +34,7 @@ def kernel_sections(posterior: Posterior, draws: Draws) -> list[Html]:
 
 def kernel_panels(posterior: Posterior, draws: Draws) -> list[Panel]:
     """A panel for each of the kernel's first entries."""
-    dt, last_lag = posterior.measured.family.frame.dt, float(posterior.measured.statistics.times.max())
+    dt, last_lag = posterior.measured.family.scaling.dt, float(posterior.measured.statistics.times.max())
     times = np.geomspace(_EARLIEST * dt, _LATEST * last_lag, _POINTS)
     band, panels = memory_kernel(posterior, draws, times, PROB), []
     dimensions = band["mean"].dims[1:]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.potentials import Particle
 from bayes_lrpe.report.curves import PROB, Fitted
@@ -33,13 +33,13 @@ def shown_profiles(family: Family[Any]) -> list[str]:
     if not isinstance(dynamics, Particle) or dynamics.is_free or dynamics.dimension not in _POINTS:
         return []
     names = [] if dynamics.is_gaussian else ["free_energy"]
-    return [*names, "diffusion"] if "knots" in family.frame.learned else names
+    return [*names, "diffusion"] if "knots" in family.scaling.learned else names
 
 
 def usual_positions(family: Family[Any]) -> dict[str, Array]:
-    """An even grid over the `Frame.usual_range` of each position."""
-    frame, size = family.frame, family.dynamics.dimension
-    return {frame.names[row]: np.linspace(*frame.usual_range(row), _POINTS[size]) for row in range(size)}
+    """An even grid over the `Scaling.usual_range` of each position."""
+    scaling, size = family.scaling, family.dynamics.dimension
+    return {scaling.names[row]: np.linspace(*scaling.usual_range(row), _POINTS[size]) for row in range(size)}
 
 
 def landmarks(free_energy: xr.Dataset, is_periodic: bool) -> list[tuple[str, xr.Dataset]]:
@@ -85,10 +85,10 @@ def free_energy_panels(band: xr.Dataset) -> list[Panel]:
     ]
 
 
-def diffusion_panel(band: xr.Dataset, frame: Frame) -> Panel:
+def diffusion_panel(band: xr.Dataset, scaling: Scaling) -> Panel:
     """D(x) with its band, above a tick for each knot."""
-    knots = frame.positions(0, np.array(frame.learned["knots"]))
-    text = f"The diffusion coefficient against {frame.names[0]}, with its band"
+    knots = scaling.positions(0, np.array(scaling.learned["knots"]))
+    text = f"The diffusion coefficient against {scaling.names[0]}, with its band"
     return Panel(text, partial(_draw_diffusion, band, knots), (5.6, 3.2))
 
 

@@ -100,7 +100,7 @@ def _if(applies: bool, sentence: str) -> str | None:
 def _landscape(posterior: Posterior, band: xr.Dataset | None, checks: pd.DataFrame) -> list[Html]:
     if band is None:
         return []
-    frame, dims = posterior.measured.family.frame, band["mean"].dims
+    scaling, dims = posterior.measured.family.scaling, band["mean"].dims
     text = note(
         _if(
             not checks["passed"].get("density", True),
@@ -110,10 +110,10 @@ def _landscape(posterior: Posterior, band: xr.Dataset | None, checks: pd.DataFra
         f"Blue: the mean and its {PROB:.0%} band. Dashed orange: the estimate from the whole record."
         if len(dims) == 1
         else "The maps are blank where the record has too few samples to give it.",
-        *(f"{name} is periodic, so its two ends are the same place." for name in frame.circles),
+        *(f"{name} is periodic, so its two ends are the same place." for name in scaling.circles),
     )
     parts = [text, pictures(free_energy_panels(band))]
-    if len(dims) == 1 and len(found := landmarks(band, frame.circle(0) is not None)) > 1:
+    if len(dims) == 1 and len(found := landmarks(band, scaling.circle(0) is not None)) > 1:
         step = float(band[dims[0]][1] - band[dims[0]][0])
         rows = [[kind, rounded(float(place[dims[0]]), 10 * step), *_heights(place)] for kind, place in found]
         parts.append(table(["Place", str(dims[0]), "Free energy", f"{PROB:.0%} interval"], rows, "numbers"))

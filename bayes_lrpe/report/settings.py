@@ -18,7 +18,7 @@ from bayes_lrpe.support.versions import versions
 def settings(specification: Specification, posterior: Posterior, draws: Draws) -> list[tuple[str, str]]:
     """Rows of a name and its value, as text."""
     measured, route = posterior.measured, posterior.training.modelled.route
-    lags = measured.statistics.all_lags * measured.family.frame.dt
+    lags = measured.statistics.all_lags * measured.family.scaling.dt
     choices = {name: value for name, value in vars(measured.choices).items() if name != "lags"}
     chains, length = draws.position.shape[:2]
     return [

@@ -118,7 +118,7 @@ def _simulated_deviations(
     family, statistics = modelled.family, modelled.statistics
     if statistics.perturbations != measured.statistics.perturbations:  # the model cannot imitate the data's B
         return None
-    n_rows = len(family.frame.channels)
+    n_rows = len(family.scaling.channels)
     plain = n_rows == len(family.state.recorded) and not family.measurement.noise
     interval = statistics.interval if plain else 1
     block = -(-2 * block_length(measured.statistics) // interval)

@@ -47,7 +47,7 @@ def misplaced_share(family: Family[Any], moments: Moments, sample: Array) -> tup
             below = ndtr((edges[:, None] - x) / np.sqrt(variance + spacing**2 / 4)) @ mass
             expected = np.diff(below, prepend=0.0, append=1.0)
             shares.append(np.maximum(np.abs(counted - expected) - _CHANCE * errors, 0.0).sum())
-        results.append((float(max(shares)), family.frame.names[int(np.argmax(shares))]))
+        results.append((float(max(shares)), family.scaling.names[int(np.argmax(shares))]))
     return min(results, default=None)
 
 

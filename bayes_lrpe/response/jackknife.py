@@ -153,8 +153,8 @@ def _shaped(statistics: Statistics, perturbation: Perturbation, features: Array,
     """The features of c · score − ∂c."""
     if perturbation.shape is None:
         return features
-    values, frame = statistics.physical(perturbation.shape, z), statistics.frame
-    slope = perturbation.shape.slope(values, frame.names[perturbation.row], frame.scale[perturbation.row])
+    values, scaling = statistics.physical(perturbation.shape, z), statistics.scaling
+    slope = perturbation.shape.slope(values, scaling.names[perturbation.row], scaling.scale[perturbation.row])
     return np.vstack([features * perturbation.shape(values), -slope])
 
 

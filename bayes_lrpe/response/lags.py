@@ -35,7 +35,7 @@ def automatic_lags(record: Record, family: Family[Any], correlation_time: int, h
 
 def given_lags(record: Record, times: Any) -> Array:
     """Times as whole numbers of samples, each rounded to the nearest. Lag zero carries nothing."""
-    dt = record.frame.dt
+    dt = record.scaling.dt
     try:
         values = np.asarray(times, dtype=float)
     except (TypeError, ValueError):

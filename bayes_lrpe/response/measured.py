@@ -103,7 +103,7 @@ class MeasuredResponse:
         lags to be short beside every time scale, and it does not survive detector noise.
         """
         self._require_responses()
-        lags = self.statistics.lags[:2] * self.family.frame.dt
+        lags = self.statistics.lags[:2] * self.family.scaling.dt
         if len(lags) < 2:
             raise DataError("The slope at lag zero needs at least two lags.")
         weights = -np.linalg.inv(np.vander(np.append(0.0, lags / lags[0]), increasing=True))[1] / lags[0]
@@ -118,24 +118,26 @@ class MeasuredResponse:
         `standard_error` over (time, observable).
         """
         self._require_responses()
-        statistics, frame, times = self.statistics, self.family.frame, response_times(times)
-        if times.max() > statistics.lags[-1] * frame.dt * (1 + 1e-9):
+        statistics, scaling, times = self.statistics, self.family.scaling, response_times(times)
+        if times.max() > statistics.lags[-1] * scaling.dt * (1 + 1e-9):
             raise DataError(
-                f"The response is measured up to {statistics.lags[-1] * frame.dt:g}; extend lags."
+                f"The response is measured up to {statistics.lags[-1] * scaling.dt:g}; extend lags."
             )
         if not statistics.are_responses or len(statistics.pairs) < len(statistics.observables) * len(
             statistics.perturbations
         ):
             raise DataError("convolve needs entries='all' and a confined system.")
-        names = [frame.names[f.row] for f in statistics.perturbations]
+        names = [scaling.names[f.row] for f in statistics.perturbations]
         knots = np.append(0, statistics.lags)
         forces = parse_forces(forcing, names, shaped=False)
-        timeline = Timeline.covering(times / frame.dt, np.diff(knots).min() / 4).resolving(forces, frame.dt)
+        timeline = Timeline.covering(times / scaling.dt, np.diff(knots).min() / 4).resolving(
+            forces, scaling.dt
+        )
         curves = self._curves().reshape(-1, len(statistics.observables), len(names), len(knots))
         hats = np.array([np.interp(timeline.midpoints, knots, row) for row in np.eye(len(knots))])
         total = np.zeros((len(curves), len(times), len(statistics.observables)))
         for force in forces:
-            weights = timeline.convolve(hats, timeline.means(force, frame.dt)) * frame.dt
+            weights = timeline.convolve(hats, timeline.means(force, scaling.dt)) * scaling.dt
             total += np.einsum("nak,kt->nta", curves[:, :, force.variable], weights)
         dims = ("time", "observable")
         return xr.Dataset(
@@ -192,10 +194,10 @@ def measure(
             choices, conjugate_columns=tuple(column_names(choices.conjugate_columns, data.names))
         )
     record, n_own = _record(data, dynamics, choices)
-    family = dynamics.family(record.frame.select(slice(n_own)), measurement)
+    family = dynamics.family(record.scaling.select(slice(n_own)), measurement)
     correlations = [autocorrelation(record, row) for row in range(len(family.state.recorded))]
-    record = replace(record, frame=replace(record.frame, memory=max(c.time for c in correlations)))
-    family = dynamics.family(record.frame.select(slice(n_own)), measurement)
+    record = replace(record, scaling=replace(record.scaling, memory=max(c.time for c in correlations)))
+    family = dynamics.family(record.scaling.select(slice(n_own)), measurement)
     ladder = chosen_ladder(family, choices, prefers_paper)
 
     rows = [family.state.recorded.index(name) for name in choices.shapes(family)] or [0]
@@ -221,7 +223,7 @@ def measure(
     initial = (replicates.initial / spreads)[:, *np.array(statistics.pairs, dtype=int).reshape(-1, 2).T]
     errors = deviations(np.hstack([values, initial, means_of_blocks]))
     if n_blocks > independent_blocks(record, statistics):  # the correlation time is known to a factor of two
-        errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.frame.memory))
+        errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.scaling.memory))
     guess = None if ladder is None else ladder.guess
     return MeasuredResponse(
         family=family,
@@ -255,12 +257,12 @@ def _statistics(
         lags = automatic_lags(record, family, time, half_life)
     else:
         lags = given_lags(record, choices.lags)
-    statistics = Statistics.of(family, record.frame, replace(choices, **_lowest_order(choices)), lags)
+    statistics = Statistics.of(family, record.scaling, replace(choices, **_lowest_order(choices)), lags)
     _refuse_dependent(sample, statistics)
     if _lowest_order(choices):
-        order = choose_order(sample, conjugate_rows(family, record.frame, choices), list(forced))
+        order = choose_order(sample, conjugate_rows(family, record.scaling, choices), list(forced))
         choices = replace(choices, conjugate_order=order)
-        statistics = Statistics.of(family, record.frame, choices, lags)
+        statistics = Statistics.of(family, record.scaling, choices, lags)
     if ladder is not None:
         displacements = planned_displacements(record, ladder, choices.lags)
         statistics = statistics.with_displacements(displacements, ladder.keeps_responses)
@@ -268,7 +270,7 @@ def _statistics(
         raise DataError(
             f"{statistics.size} statistics exceed the limit of {MAX_STATISTICS}. Use fewer lags or columns."
         )
-    return replace(choices, lags=tuple((statistics.lags * record.frame.dt).tolist())), statistics
+    return replace(choices, lags=tuple((statistics.lags * record.scaling.dt).tolist())), statistics
 
 
 def _scales(statistics: Statistics, replicates: Replicates, sample: Array) -> tuple[Array, Array]:
@@ -333,13 +335,13 @@ def _record(data: Trajectory, dynamics: Dynamics, choices: Choices) -> tuple[Rec
     refuse_many_parameters(dynamics.n_parameters(len(own)))
     record = Record.of(data, channels)
     refuse_short(record)
-    frame, standard = record.frame, dynamics.standardise(record.leading(len(own)))
-    location, scale = frame.location.copy(), frame.scale.copy()
+    scaling, standard = record.scaling, dynamics.standardise(record.leading(len(own)))
+    location, scale = scaling.location.copy(), scaling.scale.copy()
     location[: len(own)], scale[: len(own)] = standard.location, standard.scale
     return replace(
         record,
-        frame=replace(
-            frame, location=location, scale=scale, circles=standard.circles, learned=standard.learned
+        scaling=replace(
+            scaling, location=location, scale=scale, circles=standard.circles, learned=standard.learned
         ),
     ), len(own)
 
@@ -349,7 +351,7 @@ def _refuse_dependent(sample: Array, statistics: Statistics) -> None:
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample[list(rows)])))
         if values[0] < 1e-9 * values[-1]:
             names = [
-                statistics.frame.names[row]
+                statistics.scaling.names[row]
                 for row, v in zip(rows, vectors[:, 0], strict=True)
                 if abs(v) > 1e-3
             ]

@@ -170,7 +170,7 @@ class ModelResponse:
         try:
             yield self.family.model(point.theta, point.moments)
         except BlowUp as error:
-            step = error.args[0] * self.family.frame.dt
+            step = error.args[0] * self.family.scaling.dt
             if isinstance(error, _TooFast):
                 raise SimulationError(
                     f"The fit ran away to {point.label}, where the model needs over {_MOST_SUBSTEPS:,} steps "
@@ -185,7 +185,7 @@ class ModelResponse:
 
     def as_record(self, runs: Any, n_rows: int) -> Record:
         """Simulated runs seen through the first `n_rows` of the data's channels."""
-        frame = self.family.frame.select(slice(n_rows))
-        sources = tuple(self.family.state.recorded.index(name) for name in frame.names)
-        scale = frame.scale / frame.scale[list(sources)]
-        return Record(runs, sources, replace(frame, location=np.zeros(n_rows), scale=scale))
+        scaling = self.family.scaling.select(slice(n_rows))
+        sources = tuple(self.family.state.recorded.index(name) for name in scaling.names)
+        scale = scaling.scale / scaling.scale[list(sources)]
+        return Record(runs, sources, replace(scaling, location=np.zeros(n_rows), scale=scale))

@@ -93,11 +93,11 @@ class Examination:
     @property
     def _length(self) -> tuple[float, str]:
         count, row = correlation_times([self.record.n_samples] * len(self.correlations), self.correlations)
-        return count, self.record.frame.names[row]
+        return count, self.record.scaling.names[row]
 
     @cached_property
     def _glitch(self) -> Glitch:
-        channels = self.record.frame.channels[: len(self.correlations)]
+        channels = self.record.scaling.channels[: len(self.correlations)]
         for name in dict.fromkeys(channel.name for channel in channels):
             glitch = repeated_glitch(self.data, name)
             if glitch is not None and glitch.size > OUTLIER_LIMIT:
@@ -113,7 +113,7 @@ class Examination:
     def _pattern(self) -> Pattern | None:
         if self._glitch.size > OUTLIER_LIMIT:  # A run of fill codes at one end would pass for a trend.
             return None
-        channels = self.record.frame.channels[: len(self.correlations)]
+        channels = self.record.scaling.channels[: len(self.correlations)]
         patterns = (
             find_pattern(self.data, each.name, differenced=each.differenced, n_tests=len(channels))
             for each in channels
@@ -198,5 +198,5 @@ def stationarity(record: Record, n_rows: int, n_blocks: int) -> tuple[float, str
         axis=0
     )
     kind, row = divmod(int(t.argmax()), n_rows)
-    subject = f"{('mean', 'variance', 'step size')[kind]} of {record.frame.names[row]!r}"
+    subject = f"{('mean', 'variance', 'step size')[kind]} of {record.scaling.names[row]!r}"
     return min(float(2 * stdtr(n - 2, -t.max()) * change.size), 1.0), subject

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics.base import Columns, Family
 from bayes_lrpe.dynamics.measurement import Instrument
@@ -80,7 +80,7 @@ class Statistics:
     `lags` are whole numbers of samples. `static` holds the exponents of monomials of the leading rows.
     """
 
-    frame: Frame
+    scaling: Scaling
     observables: tuple[Expression, ...]
     perturbations: tuple[Perturbation, ...]
     pairs: tuple[tuple[int, int], ...]
@@ -92,8 +92,8 @@ class Statistics:
     """Whether the curves are linear responses of the recorded columns."""
 
     @staticmethod
-    def of(family: Family[Any], frame: Frame, choices: Choices, lags: Array) -> "Statistics":
-        """Resolve `choices`. `frame` has the model's channels, then any other conjugate columns."""
+    def of(family: Family[Any], scaling: Scaling, choices: Choices, lags: Array) -> "Statistics":
+        """Resolve `choices`. `scaling` has the model's channels, then any other conjugate columns."""
         texts = (
             family.defaults.observed if choices.observables is None else listed_columns(choices.observables)
         )
@@ -101,15 +101,15 @@ class Statistics:
         perturbations = []
         for name, shape in choices.shapes(family).items():
             row = family.state.recorded.index(name)
-            perturbations.append(Perturbation(row, shape, _conjugate(family, frame, choices, row)))
+            perturbations.append(Perturbation(row, shape, _conjugate(family, scaling, choices, row)))
         if not observables or not perturbations:
             raise DataError("observables and forcing must each name at least one column.")
         if choices.entries == "diagonal" and len(observables) != len(perturbations):
             raise DataError("entries='diagonal' needs as many observables as forced columns.")
         every = np.ndindex(len(observables), len(perturbations))
         pairs = tuple((a, f) for a, f in every if choices.entries == "all" or a == f)
-        kind = _Increments if frame.channels[0].differenced else Statistics
-        statistics = kind(frame, observables, tuple(perturbations), pairs, lags, family.defaults.static)
+        kind = _Increments if scaling.channels[0].differenced else Statistics
+        statistics = kind(scaling, observables, tuple(perturbations), pairs, lags, family.defaults.static)
         if kind is _Increments and not (statistics.is_plain and choices.conjugate == "model"):
             raise DataError(
                 "A free particle is fitted on its increments: formulas and conjugate do not apply."
@@ -128,9 +128,9 @@ class Statistics:
     def for_model(self, family: Family[Any]) -> "Statistics":
         """The same statistics as the model sees them: its own columns and its own conjugate variable."""
         if not family.equilibrium.is_known:
-            return replace(self, frame=family.frame)
+            return replace(self, scaling=family.scaling)
         own = tuple(replace(p, conjugate=family.equilibrium.conjugate(p.row)) for p in self.perturbations)
-        return replace(self, frame=family.frame, perturbations=own)
+        return replace(self, scaling=family.scaling, perturbations=own)
 
     def every(self, interval: int) -> "Statistics":
         """The same statistics of a record that keeps one sample per `interval`."""
@@ -178,7 +178,7 @@ class Statistics:
     def pair_labels(self) -> list[str]:
         """A name for each pair, such as `x <- v` for the response of x to a force on v."""
         forces = [
-            self.frame.names[f.row] + ("" if f.shape is None else f" ({f.shape.text})")
+            self.scaling.names[f.row] + ("" if f.shape is None else f" ({f.shape.text})")
             for f in self.perturbations
         ]
         return [f"{self.observables[a].text} <- {forces[f]}" for a, f in self.pairs]
@@ -186,7 +186,7 @@ class Statistics:
     @property
     def curves(self) -> list[str]:
         """The pair, or the static moment, that each statistic belongs to."""
-        moments = [f"mean of {monomial_label(self.frame.names, exponent)}" for exponent in self.static]
+        moments = [f"mean of {monomial_label(self.scaling.names, exponent)}" for exponent in self.static]
         responses = [label for label in self.pair_labels for _ in self.lags]
         return responses + self.displacements.spread(self.displacements.labels).tolist() + moments
 
@@ -195,12 +195,12 @@ class Statistics:
         """The lag of each statistic in the data's units; zero for a static moment."""
         displaced = np.tile(self.displacements.lags, len(self.displacements.probes))
         lags = [np.tile(self.lags, len(self.pairs)), displaced, np.zeros(len(self.static))]
-        return np.concatenate(lags) * self.frame.dt
+        return np.concatenate(lags) * self.scaling.dt
 
     @property
     def units(self) -> Array:
         """What turns each standardised response into the data's units; one for a static moment."""
-        scale, names = self.frame.scale, self.frame.names
+        scale, names = self.scaling.scale, self.scaling.names
         sizes = np.array([scale[names.index(a.text)] if a.is_plain else 1.0 for a in self.observables])
         units = np.outer(sizes, [1 / scale[f.row] for f in self.perturbations])
         squares = self.displacements.spread(
@@ -219,7 +219,7 @@ class Statistics:
     def of_linear(self, instrument: Instrument, model: LinearModel, theta: Values) -> Array:
         """The vector for a linear model, whose B is C⁻¹z; they must be `is_plain`. Shape (statistic,)."""
         initial, *later = self._covariances(instrument, model, theta, np.append(0, self.lags))
-        observed = np.array(later)[:, [self.frame.names.index(a.text) for a in self.observables]]
+        observed = np.array(later)[:, [self.scaling.names.index(a.text) for a in self.observables]]
         weights = np.zeros((len(initial), len(self.perturbations)))
         for j, perturbation in enumerate(self.perturbations):
             rows = list(perturbation.conjugate.features.rows)
@@ -246,12 +246,12 @@ class Statistics:
 
     def physical(self, expression: Expression, z: Any) -> dict[str, Array]:
         """The variables of `expression` in the data's units, from standardised rows `z[row]`."""
-        rows = {name: self.frame.names.index(name) for name in expression.names}
-        return {name: self.frame.location[i] + self.frame.scale[i] * z[i] for name, i in rows.items()}
+        rows = {name: self.scaling.names.index(name) for name in expression.names}
+        return {name: self.scaling.location[i] + self.scaling.scale[i] * z[i] for name, i in rows.items()}
 
     def observe(self, z: Any) -> Array:
         """The observables on standardised rows `z[row]`: columns stay standardised, formulas do not."""
-        names = self.frame.names
+        names = self.scaling.names
         return np.array(
             [z[names.index(a.text)] if a.is_plain else a(self.physical(a, z)) for a in self.observables]
         )
@@ -278,19 +278,19 @@ class _Increments(Statistics):
         return instrument.increment_covariances(model, theta, lags)
 
 
-def conjugate_rows(family: Family[Any], frame: Frame, choices: Choices) -> tuple[int, ...]:
+def conjugate_rows(family: Family[Any], scaling: Scaling, choices: Choices) -> tuple[int, ...]:
     """The rows on which a chosen conjugate variable depends. `conjugate_columns` must be names."""
     if choices.conjugate_columns is None:
         return tuple(range(len(family.state.recorded)))
-    return tuple(frame.names.index(name) for name in listed_columns(choices.conjugate_columns))
+    return tuple(scaling.names.index(name) for name in listed_columns(choices.conjugate_columns))
 
 
-def _conjugate(family: Family[Any], frame: Frame, choices: Choices, row: int) -> Conjugate:
+def _conjugate(family: Family[Any], scaling: Scaling, choices: Choices, row: int) -> Conjugate:
     if choices.conjugate == "model":
         return family.equilibrium.conjugate(row)
-    rows = conjugate_rows(family, frame, choices)
+    rows = conjugate_rows(family, scaling, choices)
     if row not in rows:
-        raise DataError(f"conjugate_columns must include the forced column {frame.names[row]!r}.")
+        raise DataError(f"conjugate_columns must include the forced column {scaling.names[row]!r}.")
     if not family.equilibrium.is_known and max(rows) >= len(family.state.recorded):
         raise DataError("For an SDE, conjugate_columns must be columns that the model has.")
     if choices.conjugate == "gaussian":
@@ -298,7 +298,7 @@ def _conjugate(family: Family[Any], frame: Frame, choices: Choices, row: int) ->
     if choices.conjugate != "score_matching" and len(rows) > MAX_DIMENSION:
         raise DataError(f"conjugate={choices.conjugate!r} takes at most {MAX_DIMENSION} conjugate_columns.")
     if choices.conjugate == "maximum_entropy":
-        return MaximumEntropy(Monomials.up_to(rows, 4), frame.radius(rows))
+        return MaximumEntropy(Monomials.up_to(rows, 4), scaling.radius(rows))
     order = choices.conjugate_order or 5
     if comb(len(rows) + order, order) > 2 * MAX_FEATURES:
         raise DataError(

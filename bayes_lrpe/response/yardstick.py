@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_lrpe.data.correlation import autocorrelation
-from bayes_lrpe.data.record import Channel, Frame, Record
+from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.data.trajectory import Trajectory, listed_columns
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.probes import Probe, broad_probes, local_probes
@@ -63,15 +63,15 @@ class Scope(NamedTuple):
         return cls(
             tuple(shared),
             frozenset(name for names in velocities if names is not None for name in listed_columns(names)),
-            tuple(name for name in shared if any(name in family.frame.circles for family in families)),
+            tuple(name for name in shared if any(name in family.scaling.circles for family in families)),
             frozenset(name for family in families if is_free(family) for name in family.state.recorded),
-            any("knots" in family.frame.learned for family in families),
+            any("knots" in family.scaling.learned for family in families),
         )
 
 
 def is_free(family: Family[Any]) -> bool:
     """Whether what it records has no density, so that only its increments are stationary."""
-    return family.frame.channels[0].differenced
+    return family.scaling.channels[0].differenced
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +98,9 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class Yardstick:
-    """The statistics of one record. The probes and `phases` read the standardised rows of `frame`."""
+    """The statistics of one record. The probes and `phases` read the standardised rows of `scaling`."""
 
-    frame: Frame
+    scaling: Scaling
     n_samples: int
     displacements: Displacements
     dynamics: Readings
@@ -113,41 +113,42 @@ class Yardstick:
         record = Record.of(data, [Channel(name) for name in scope.columns])
         rows, n = range(len(scope.columns)), record.n_samples
         time = max(autocorrelation(record, row).time for row in rows)
-        frame = replace(record.frame, circles=scope.circles, memory=time)
-        record, sample = replace(record, frame=frame), record.thinned(200_000)
+        scaling = replace(record.scaling, circles=scope.circles, memory=time)
+        record, sample = replace(record, scaling=scaling), record.thinned(200_000)
 
-        probes = broad_probes(frame, rows)
+        probes = broad_probes(scaling, rows)
         if scope.has_profile:
-            probes += local_probes(frame, np.quantile(sample[0], _KNOTS))
+            probes += local_probes(scaling, np.quantile(sample[0], _KNOTS))
         n_blocks = int(np.clip(n // (_REACH * time), max(min(_BLOCKS[0], n // 12), 10), _BLOCKS[1]))
         longest = _FREE_REACH if scope.free else max(_REACH * time, 16)
         lags = _lags(record, max(min(longest, n // (2 * n_blocks)), 4))
         displacements = Displacements(probes, lags, (lags,))
-        replicates = jackknife(_without_drift(record, scope), statistics_of(frame, displacements), n_blocks)
+        replicates = jackknife(_without_drift(record, scope), statistics_of(scaling, displacements), n_blocks)
         dynamics = Readings.of(replicates.vectors, len(probes), _RIDGE)
 
-        positions = [row for row in rows if frame.names[row] not in scope.velocities]
-        phases = _phases(frame, positions, sample)
+        positions = [row for row in rows if scaling.names[row] not in scope.velocities]
+        phases = _phases(scaling, positions, sample)
         if not phases:
-            return cls(frame, n, displacements, dynamics, (), None)
+            return cls(scaling, n, displacements, dynamics, (), None)
         n_blocks = int(np.clip(n // (_REACH * time // 2), *_DENSITY_BLOCKS))
         measured = means(record, n_blocks, lambda z: harmonics(phases, z, np.ones(z.shape[1])))
         density = Readings.of(measured, len(phases), max(_DENSITY_RIDGE, len(HARMONICS) / n_blocks))
-        return cls(frame, n, displacements, dynamics, phases, density)
+        return cls(scaling, n, displacements, dynamics, phases, density)
 
-    def seen_from(self, frame: Frame, probe: Probe) -> Probe:
-        """The same function of the same columns, as a probe of the standardised rows of a model's `frame`."""
-        own, weights, offset = self.frame, {}, probe.offset
+    def seen_from(self, scaling: Scaling, probe: Probe) -> Probe:
+        """The same function of the same columns, as a probe of the standardised rows of a model's "
+        "`scaling`."""
+        own, weights, offset = self.scaling, {}, probe.offset
         for row, weight in probe.weights.items():
-            other = frame.names.index(own.names[row])
-            weights[other] = weight * frame.scale[other] / own.scale[row]
-            offset += weight * (frame.location[other] - own.location[row]) / own.scale[row]
+            other = scaling.names.index(own.names[row])
+            weights[other] = weight * scaling.scale[other] / own.scale[row]
+            offset += weight * (scaling.location[other] - own.location[row]) / own.scale[row]
         return replace(probe, weights=weights, offset=offset)
 
 
-def statistics_of(frame: Frame, displacements: Displacements) -> Statistics:
+def statistics_of(scaling: Scaling, displacements: Displacements) -> Statistics:
     """`displacements`, and nothing else."""
-    return Statistics(frame, (), (), (), np.array(displacements.lags), (), displacements)
+    return Statistics(scaling, (), (), (), np.array(displacements.lags), (), displacements)
 
 
 def harmonics(phases: Sequence[Probe], z: Array, weights: Array) -> Array:
@@ -168,10 +169,12 @@ def _lags(record: Record, longest: int) -> tuple[int, ...]:
     return tuple(lag for lag in supported if lag <= longest)
 
 
-def _phases(frame: Frame, rows: list[int], sample: Array) -> tuple[Probe, ...]:
+def _phases(scaling: Scaling, rows: list[int], sample: Array) -> tuple[Probe, ...]:
     """Along each row, and along both diagonals of each pair."""
     spans = np.ptp(np.quantile(sample, [0.001, 0.999], axis=1), axis=0)
-    rates = {row: 2 * np.pi / (frame.circle(row) or _PERIOD_PER_SPAN * max(spans[row], 1.0)) for row in rows}
+    rates = {
+        row: 2 * np.pi / (scaling.circle(row) or _PERIOD_PER_SPAN * max(spans[row], 1.0)) for row in rows
+    }
     singles = [{row: rate} for row, rate in rates.items()]
     pairs = [{a: rates[a], b: sign * rates[b]} for a, b in combinations(rows, 2) for sign in (1, -1)]
     return tuple(Probe("phase", weights) for weights in singles + pairs)
@@ -186,4 +189,4 @@ def _without_drift(record: Record, scope: Scope) -> Record:
     drift = np.where([name in scope.free for name in scope.columns], drift, 0.0)
     for run in runs:
         run -= np.outer(np.arange(len(run)), drift)
-    return Record(runs, tuple(range(len(scope.columns))), record.frame)
+    return Record(runs, tuple(range(len(scope.columns))), record.scaling)

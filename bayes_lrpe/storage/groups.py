@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_lrpe.data.record import Channel, Frame
+from bayes_lrpe.data.record import Channel, Scaling
 from bayes_lrpe.equilibrium.features import Moments
 from bayes_lrpe.inference.estimate import LagScan, SecondMinimum, Training
 from bayes_lrpe.inference.least_squares import Minimum
@@ -42,26 +42,26 @@ _SQUARE = "statistic other_statistic"
 def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> dict[str, xr.Dataset]:
     """Each group, by name."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
-    frame, surrogate, modelled = measured.statistics.frame, training.surrogate, training.modelled
+    scaling, surrogate, modelled = measured.statistics.scaling, training.surrogate, training.modelled
     return _ladder_group(measured, training) | {
         "record": _group(
             {
-                "dt": frame.dt,
-                "memory": frame.memory,
-                "periods": frame.periods,
-                "circles": frame.circles,
-                "learned": frame.learned,
-                "n_model_channels": len(measured.family.frame.channels),
+                "dt": scaling.dt,
+                "memory": scaling.memory,
+                "periods": scaling.periods,
+                "circles": scaling.circles,
+                "learned": scaling.learned,
+                "n_model_channels": len(measured.family.scaling.channels),
                 "source": measured.source,
                 "time_unit": measured.time_unit,
                 "findings": measured.findings,
             },
-            column=("channel", frame.names),
-            differenced=("channel", [channel.differenced for channel in frame.channels]),
-            location=("channel", frame.location),
-            scale=("channel", frame.scale),
-            low=("channel", frame.low),
-            high=("channel", frame.high),
+            column=("channel", scaling.names),
+            differenced=("channel", [channel.differenced for channel in scaling.channels]),
+            location=("channel", scaling.location),
+            scale=("channel", scaling.scale),
+            low=("channel", scaling.low),
+            high=("channel", scaling.high),
             run_lengths=("run", measured.run_lengths),
             sample=("channel point", measured.sample),
         ),
@@ -170,7 +170,7 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
     record, about = _contents(groups["record"])
     arrays, settings = _contents(groups["measured"])
     channels = tuple(map(Channel, record["column"].tolist(), record["differenced"].tolist()))
-    frame = Frame(
+    scaling = Scaling(
         channels,
         record["location"],
         record["scale"],
@@ -182,8 +182,8 @@ def _measured(groups: Groups, resolved: Specification) -> MeasuredResponse:
         tuple(about.get("circles", ())),
         about.get("learned", {}),
     )
-    family = resolved.dynamics.family(frame.select(slice(about["n_model_channels"])), resolved.measurement)
-    statistics = Statistics.of(family, frame, resolved.choices, arrays["lag_samples"])
+    family = resolved.dynamics.family(scaling.select(slice(about["n_model_channels"])), resolved.measurement)
+    statistics = Statistics.of(family, scaling, resolved.choices, arrays["lag_samples"])
     if "ladder" in groups:
         ladder, saved = family.defaults.ladder, _contents(groups["ladder"])[1]
         lags = tuple(checked_count("a lag", lag) for lag in saved["lag_samples"])

@@ -47,7 +47,7 @@ class States:
             regions = parse_states(family, self.start, self.end)
         except DataError as error:
             periods = [
-                f"{name} has the period {period:.6g}." for name, period in family.frame.periods.items()
+                f"{name} has the period {period:.6g}." for name, period in family.scaling.periods.items()
             ]
             raise DataError(" ".join([str(error), *periods])) from None
         for role, state, region in zip(PASSAGE, (self.start, self.end), regions, strict=True):

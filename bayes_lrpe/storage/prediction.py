@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.data.trajectory import listed_columns
 from bayes_lrpe.dynamics import Overdamped
 from bayes_lrpe.dynamics.base import Family
@@ -40,8 +40,8 @@ def outline(
         dynamics = replace(dynamics, diffusion="constant")
     channels = tuple(dynamics.channels(names))
     ones = np.ones(len(channels))
-    frame = Frame(channels, 0 * ones, ones, -ones, ones, dt, periods=periods)
-    return dynamics.family(frame, specification.measurement)
+    scaling = Scaling(channels, 0 * ones, ones, -ones, ones, dt, periods=periods)
+    return dynamics.family(scaling, specification.measurement)
 
 
 @dataclass(frozen=True)

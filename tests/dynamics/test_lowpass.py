@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.signal import lfilter
 
 import bayes_lrpe as lr
-from bayes_lrpe.data.record import Frame
+from bayes_lrpe.data.record import Scaling
 from bayes_lrpe.simulation.ensemble import Ensemble
 
 FILTER = {"lowpass_cutoff": np.array(0.1), "lowpass_share": np.array(0.4), "noise": np.array(0.2)}
@@ -19,7 +19,7 @@ LAGS = np.arange(4)
 def family_of(dynamics, measurement, names=("x",)):
     channels = tuple(dynamics.channels(names))
     ones = np.ones(len(channels))
-    return dynamics.family(Frame(channels, 0 * ones, ones, -ones, ones, 1.0, 10), measurement)
+    return dynamics.family(Scaling(channels, 0 * ones, ones, -ones, ones, 1.0, 10), measurement)
 
 
 def from_spectrum(lag, rate, exposure, differenced):

@@ -215,7 +215,7 @@ def test_a_constrained_chain_has_the_stretches_of_unequal_sites():
     )
     model = measured.family.model({"gamma": np.array([0.05, 0, 0])}, measured.moments)
     simulated = Ensemble(model, 1.0, 1024, (0,)).record(np.eye(6, 12), 200, 50, 0.0).reshape(6, -1)
-    simulated = simulated * measured.family.frame.scale[0]
+    simulated = simulated * measured.family.scaling.scale[0]
     np.testing.assert_allclose(simulated.var(axis=1), recorded.var(axis=0), rtol=0.03)
     np.testing.assert_allclose(simulated.mean(axis=1), recorded.mean(axis=0), atol=0.03 * recorded.std())
 

@@ -17,8 +17,8 @@ def test_a_noisy_double_well_matches_the_true_recorded_density(fit_quickly):
         surrogate_order=2,
         draws=50,
     )
-    frame = fit.measured.family.frame
-    x = frame.location[0] + frame.scale[0] * density.GRID
+    scaling = fit.measured.family.scaling
+    x = scaling.location[0] + scaling.scale[0] * density.GRID
     sharp = np.exp(2 * x**2 - x**4)
     exact = np.exp(-0.5 * ((x[:, None] - x) / 0.2) ** 2) @ sharp
     curve = density.marginals(fit._posterior, [0])[0][0]
