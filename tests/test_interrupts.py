@@ -52,7 +52,10 @@ def read_until(terminal, text):
 @pytest.mark.parametrize(
     ("dynamics", "stage"),
     [
-        ('name = "Overdamped"\nposition = "x"\n[fit]\neffort = 1000', "Training grid"),
+        (
+            'name = "Overdamped"\nposition = "x"\n[fit]\nlags = [0.1, 0.2, 0.4, 0.8]\neffort = 1000',
+            "Training grid",
+        ),
         ('name = "Linear"\n[sampler]\ndraws = 2_000_000', "Sampling"),
     ],
     ids=["grid", "sampling"],

@@ -62,6 +62,7 @@ CASES = {
     "stationarity drift": (lambda: changed(drift), MODEL, {}),
     "stationarity cycle": (lambda: changed(hum), MODEL, {}),
     "outliers": (lambda: changed(glitch), MODEL, {}),
+    "density": (records.double_well, MODEL, {}),
     "surrogate_error": (lambda: records.harmonic(n=1500), MODEL, {"surrogate_order": 1}),
     "simulation_error": (records.double_well, lr.Langevin("x", "v", "quartic"), {"effort": 0.02}),
     "covariance_conditioning": (lambda: records.harmonic(n=3000), lr.Linear(), {"conjugate": "hermite"}),
@@ -77,6 +78,7 @@ CASES = {
     "model_error": (two_time_scales, lr.Linear(), {}),
 }
 CAUSES = {
+    "density": "spline",
     "instrument": "noise=True",
     "stationarity drift": "anomalies(trend=True)",
     "stationarity cycle": "a cycle of period 2",

@@ -55,7 +55,7 @@ def test_a_mode_near_critical_damping(tmp_path):
     assert period["lower"] < period["mean"] < period["upper"] == np.inf
     assert table.loc["quality_factor", "lower"] < 0.5 < table.loc["quality_factor", "upper"]
     assert table.loc["fast_decay_time", "lower"] < 1 < table.loc["decay_time", "upper"]
-    page = headline(fit._posterior, fit.compare(), fit.derived(), fit.checks)
+    page = headline(fit._posterior, fit.compare(), fit.derived(), fit.checks, {}, {})
     assert " ms</strong>" in str(page)
     assert f"In {period['overdamped']:.1%} of the draws period is infinite" in str(page)
     fit.save(tmp_path / "fit.nc")

@@ -121,4 +121,11 @@ def test_the_step_is_small_enough_for_a_weakly_determined_damping():
 def test_a_blow_up_names_the_parameters_and_the_step():
     data = records.double_well(dt=2.0, n=5000, gamma=0.1)
     with pytest.raises(lr.DataError, match=r"blew up at diffusion = .* smaller time_step"):
-        lr.fit(data, lr.Overdamped("x"), time_step=2.0, bounds={"diffusion": (5, 6)}, random_seed=1)
+        lr.fit(
+            data,
+            lr.Overdamped("x"),
+            lags=[2, 4, 6],
+            time_step=2.0,
+            bounds={"diffusion": (5, 6)},
+            random_seed=1,
+        )
