@@ -91,15 +91,17 @@ def in_each_state(part: str) -> pd.DataFrame:
 def precision() -> None:
     """Single is the default of the first two. The inertial double well shows why it is not `Langevin`'s."""
     viscous = Case(partial(records.double_well, 5.0, 100_000, 0.1), lr.Overdamped("x"), ())
-    for name, case in (
-        ("chain", CASES["chain"]),
-        ("overdamped", viscous),
-        ("inertial", CASES["double well"]),
+    for name, case, options in (
+        ("chain", CASES["chain"], {}),
+        ("overdamped", viscous, {"closed_form": False}),
+        ("inertial", CASES["double well"], {"lags": [1, 2, 4, 8, 16]}),
     ):
         shifts = []
         for seed in range(5):
             single, double = (
-                lr.fit(case.make(seed), case.dynamics, precision=p, random_seed=1, progressbar=False)
+                lr.fit(
+                    case.make(seed), case.dynamics, precision=p, random_seed=1, progressbar=False, **options
+                )
                 .compare()
                 .drop("tau")
                 for p in ("single", "double")
