@@ -16,7 +16,8 @@ def test_a_free_particle_with_memory_has_the_velocity_correlation_of_its_kernel(
 
 
 def test_a_double_well_with_memory_has_boltzmanns_density():
-    x, v = records.with_memory(2, [2, 0.4], [2, 0.2], 200_000, 0.25, seed=0).segments[0].T
+    """The path is chaotic, so it differs between libraries. At this length ⟨v²⟩ scatters by 0.006."""
+    x, v = records.with_memory(2, [2, 0.4], [2, 0.2], 1_200_000, 0.25, seed=0).segments[0].T
     grid = np.linspace(-3, 3, 601)
     assert np.mean(x**2) == pytest.approx(
         np.average(grid**2, weights=np.exp(-2 * (grid**2 - 1) ** 2)), abs=0.01

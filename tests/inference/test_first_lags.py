@@ -37,7 +37,8 @@ def test_a_misfit_at_all_lags_is_not_blamed_on_the_instrument():
 def test_noise_that_is_pressed_to_zero_leaves_the_other_parameters_alone():
     data = lr.Trajectory(filtered(), 1.0)
     plain, pressed = (
-        lr.fit(data, lr.Linear(), measurement=lr.Measurement(noise), random_seed=1) for noise in (False, True)
+        lr.fit(data, lr.Linear(), measurement=lr.Measurement(noise), random_seed=1, draws=8000)
+        for noise in (False, True)
     )
     assert not pressed.checks.loc["constraint", "passed"]
     expected, found = (fit.compare().loc["gamma"] for fit in (plain, pressed))
