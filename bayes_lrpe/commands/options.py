@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from bayes_lrpe import __version__
+from bayes_lrpe.commands import values
 
 _ABOUT = """\
 Fit a reduced stochastic model to an equilibrium time series. You get its damping
@@ -181,30 +182,30 @@ def _reader_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the data")
     add = _adder(group, "data")
     text = "the columns to read: names, or positions in the file from 0, the time column counted"
-    add("--columns", "COLUMN", text, _columns, **_JOINED)
+    add("--columns", "COLUMN", text, values.read_columns, **_JOINED)
     add("--dt", "TIME", "the time between rows; it replaces the step of a time column", float)
     add(
         "--time",
         "COLUMN",
         "the time column, if it is not recognised; 'false' takes the rows as even",
-        _column_or_false,
+        values.read_column_or_false,
     )
     add(
         "--periods",
         "NAME=PERIOD",
         "angles or coordinates that wrap, as in phi=360; phi=none leaves one alone",
-        _period,
+        values.read_period,
         **_JOINED,
     )
     add("--block", "N", "read one block of the file, counted from 0, or from -1 at the end", int)
     add("--decimal", "MARK", "'.' or ',' for a table in which a comma is ambiguous")
     text = "the column that tells particles apart, if it is not recognised; 'false' reads one series"
-    add("--track", "COLUMN", text, _column_or_false)
+    add("--track", "COLUMN", text, values.read_column_or_false)
     add(
         "--missing",
         "CODE",
         "values that mark gaps, such as -999; 'none' if there are none",
-        _codes,
+        values.read_codes,
         **_JOINED,
     )
     _add_switch(group, "data.detrend", "take out a straight trend")
@@ -223,9 +224,15 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         "Here a column's number counts only the columns that are read, from 0.",
     )
     add = _adder(group, "dynamics")
-    add("--position", "COLUMN", "one or more positions (default: the only column, or x)", _columns, **_JOINED)
+    add(
+        "--position",
+        "COLUMN",
+        "one or more positions (default: the only column, or x)",
+        values.read_columns,
+        **_JOINED,
+    )
     text = "their velocities (default: v, where the position defaults to x)"
-    add("--velocity", "COLUMN", text, _columns, **_JOINED)
+    add("--velocity", "COLUMN", text, values.read_columns, **_JOINED)
     text = "harmonic, quartic, hermite, spline (any shape) or free (default: harmonic; quartic if overdamped)"
     add("--potential", "NAME", text)
     add("--diffusion", "KIND", "overdamped: constant (the default), or spline for a smooth D(x)")
@@ -255,10 +262,12 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         "--lags",
         "TIMES",
         "the lags to fit, as times (default: chosen from the record)",
-        _times,
+        values.read_times,
         **_JOINED,
     )
-    _adder(group, "bounds")("--bounds", "NAME=LOW:HIGH", "as in gamma=0.1:2", _bound, "", **_JOINED)
+    _adder(group, "bounds")(
+        "--bounds", "NAME=LOW:HIGH", "as in gamma=0.1:2", values.read_bound, "", **_JOINED
+    )
     add("--model-error", "KIND", "discrepancy (the default), or none: sharper, if the model is right")
     add("--effort", "FACTOR", "multiplies the amount of simulation (default: 1)", float)
     add("--seed", "N", "one seed gives one result (default: a new one, which is printed)", int, "random_seed")
@@ -269,8 +278,14 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--target-accept", "P", "raise it towards 1 if there are divergences", float)
     add = _adder(parser.add_argument_group("predicting the response to a force"), "prediction")
     text = "added to a variable's drift from time 0: v=0.1, 'v=0.1*sin(2*t)', or v=x:0.1 for 0.1 times x"
-    add("--force", "NAME=FORCE", text, _force, "forcing", **_JOINED)
-    add("--times", "TIMES", "when to predict (default: 50 times up to the last lag)", _times, **_JOINED)
+    add("--force", "NAME=FORCE", text, values.read_force, "forcing", **_JOINED)
+    add(
+        "--times",
+        "TIMES",
+        "when to predict (default: 50 times up to the last lag)",
+        values.read_times,
+        **_JOINED,
+    )
     text = "variables or formulas to watch, such as 'x**2' (default: the fitted columns)"
     add("--observe", "NAME", text, lambda word: [word], "observables", **_JOINED)
 
@@ -282,10 +297,16 @@ def _kinetics_options(parser: argparse.ArgumentParser) -> None:
         "positions, name them: phi=-2.6:-0.9,psi=2:3.1. Several STATEs are their union.",
     )
     add = _adder(group, "passage")
-    add("--start", "STATE", "one state; the passages to --end and back are timed", _state, **_JOINED)
-    add("--end", "STATE", "the other state", _state, **_JOINED)
+    add(
+        "--start",
+        "STATE",
+        "one state; the passages to --end and back are timed",
+        values.read_state,
+        **_JOINED,
+    )
+    add("--end", "STATE", "the other state", values.read_state, **_JOINED)
     text = "where to give the free energy and D(x): -1,0,1 or -1:1:0.1 or phi=-1:1:0.1 (default: a grid)"
-    _adder(group, "profile")("--at", "POSITIONS", text, _positions, **_JOINED)
+    _adder(group, "profile")("--at", "POSITIONS", text, values.read_positions, **_JOINED)
 
 
 def _method_options(parser: argparse.ArgumentParser) -> None:
@@ -300,7 +321,7 @@ def _method_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--entries", "KIND", "all or diagonal: which pairs of observable and force are fitted")
     add("--conjugate", "KIND", "how the conjugate variable is estimated, such as gaussian or hermite")
-    add("--conjugate-columns", "COLUMN", "the columns that it depends on", _columns, **_JOINED)
+    add("--conjugate-columns", "COLUMN", "the columns that it depends on", values.read_columns, **_JOINED)
     add("--conjugate-order", "N", "its order, for hermite or score_matching", int)
     _add_switch(group, "fit.closed_form", "compute a linear model's response without simulating")
     add("--surrogate-order", "N", "the order of the polynomial that stands in for the model", int)
@@ -333,84 +354,3 @@ class _Join(argparse.Action):
 
 
 _JOINED: dict[str, Any] = {"nargs": "+", "action": _Join}
-
-
-def _column(word: str) -> str | int:
-    return int(word) if re.fullmatch(r"[0-9]{1,9}", word) else word
-
-
-def _columns(word: str) -> list[str | int]:
-    return [_column(part.strip()) for part in word.split(",") if part.strip()]
-
-
-def _codes(word: str) -> list[str]:
-    return [] if word == "none" else [part.strip() for part in word.split(",")]
-
-
-def _column_or_false(word: str) -> str | int:
-    return False if word.lower() in ("false", "none") else _column(word)
-
-
-def _expecting(example: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:
-    """Makes a reader of one word answer a `ValueError` with an example."""
-
-    def decorate(read: Callable[[str], Any]) -> Callable[[str], Any]:
-        def checked(word: str) -> Any:
-            try:
-                return read(word)
-            except ValueError:
-                raise argparse.ArgumentTypeError(f"expected {example}, not {word!r}") from None
-
-        return checked
-
-    return decorate
-
-
-def _numbers(word: str) -> list[float] | dict[str, float]:
-    if ":" in word:
-        return dict(zip(("start", "stop", "step"), map(float, word.split(":")), strict=True))
-    return [float(part) for part in word.strip(",").split(",")]
-
-
-_times = _expecting("times such as 0.1,0.2,0.5 or START:STOP:STEP")(_numbers)
-
-
-@_expecting("positions such as -1,0,1 or START:STOP:STEP or phi=START:STOP:STEP")
-def _positions(word: str) -> Any:
-    name, _, values = word.strip().rpartition("=")
-    return {name: _numbers(values)} if name else _numbers(values)
-
-
-@_expecting("a state such as -1.2:-0.8, or phi=-2.6:-0.9,psi=2:3.1")
-def _state(word: str) -> list[Any]:
-    if "=" not in word:
-        return [_ends(word)]
-    pairs = [part.rsplit("=", 1) for part in word.split(",")]
-    box = {name.strip(): _ends(ends) for name, ends in pairs}
-    if len(box) < len(pairs):
-        raise ValueError(word)
-    return [box]
-
-
-def _ends(text: str) -> list[float]:
-    low, high = text.strip().split(":")
-    return [float(low or "-inf"), float(high or "inf")]
-
-
-@_expecting("a column and its period, such as phi=360")
-def _period(word: str) -> dict[str, float]:
-    name, period = word.rsplit("=", 1)
-    return {name: False if period.lower() == "none" else float(period)}
-
-
-@_expecting("a parameter and its range, such as gamma=0.1:2")
-def _bound(word: str) -> dict[str, list[float]]:
-    name, ends = word.split("=")
-    low, high = map(float, re.split("[:,]", ends))
-    return {name: [low, high]}
-
-
-@_expecting("a variable and its force, such as v=0.1 or 'v=0.1*sin(t)'")
-def _force(word: str) -> dict[str, str | list[str]]:
-    name, force = word.rsplit("=", 1)
-    return {name.strip(): force.rsplit(":", 1) if ":" in force else force}
