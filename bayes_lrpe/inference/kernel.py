@@ -37,7 +37,7 @@ _ROUGH_WORK = GRID_WORK / 2000
 _FEWEST_WINDOWS = 512
 _SEARCH_TOLERANCE, _GRID_TOLERANCE = 0.25, 0.15
 """The step times the fastest rate. In two wells they bias a slow friction by about 7% and 2%."""
-_GRID_SHARE = 0.75
+_GRID_SHARE = 0.85
 """Of the budget that is left. The step for a whole box may be shorter than that at its centre."""
 _SIMULATION_ERROR = 0.3
 """The aim for one node, in standard errors of the data."""
@@ -152,7 +152,7 @@ def _tuned(problem: Problem, best: Minimum, noise: Array) -> ModelResponse:
     modelled = replace(_simulated(problem, best.u, 8 * _ROUGH_WORK), tolerance=_GRID_TOLERANCE)
     wanted = (simulation_error(problem, modelled, best, noise) / _SIMULATION_ERROR) ** 2
     n_runs = _NODES_PER_COORDINATE * problem.space.size + 2 * len(point.moments.values)
-    allowed = min(2.5 * GRID_WORK * effort, _GRID_SHARE * (evaluator.budget - evaluator.spent))
+    allowed = min(3 * GRID_WORK * effort, _GRID_SHARE * (evaluator.budget - evaluator.spent))
     factor = min(wanted * effort, allowed / (n_runs * modelled.route.work(modelled, point)))
     return replace(modelled, n_windows=max(int(modelled.n_windows * factor), _FEWEST_WINDOWS))
 

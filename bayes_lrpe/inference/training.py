@@ -40,6 +40,9 @@ _NEEDED_WIDTH = 3.5
 _NOISE_GROUPS = 128
 _CLOUD_WIDTH, _CLOUD_FLOOR = 1.5, 0.02
 """Nodes spread half as far again as the posterior, and a little across its narrowest ridge."""
+_NOISY_REACH = 1.6
+"""Long paths are chaotic, so each node has its own noise. Close nodes would take that for curvature, which
+makes false minima further out. At twice the cloud's width the cubic terms begin to show."""
 _SPARSE_ORDERS = (4, 6, 8)
 """The lowest orders at which a sparse basis gains the products x y, x² y and x² y²."""
 _KERNEL_ORDERS, _SIMULATED_KERNEL_ORDERS = (3, 4, 5), (2, 3)
@@ -109,7 +112,9 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
         progress, n_held_out = 1.0, max(40, 4 * space.size)
     cloud = _cloud(estimate, box) if problem.is_local else None
     if cloud is not None and _has_kernel(problem):
-        cloud = cloud._replace(is_sparse=False, nodes_per_term=2 if modelled.route.is_simulated else 3)
+        cloud = cloud._replace(is_sparse=False)
+        if modelled.route.is_simulated:
+            cloud = cloud._replace(nodes_per_term=2, reach=_NOISY_REACH)
     trials: list[Training] = []
     for order in [problem.numerics.surrogate_order] if problem.numerics.surrogate_order else orders:
         try:

@@ -27,8 +27,6 @@ class InertialModel(Model):
     bath: LinearModel
     speed: float
 
-    precision = LangevinModel.precision
-
     @cached_property
     def _plain(self) -> LangevinModel:
         damping, variance = self.bath.damping[:1, :1], self.bath.covariance[:1, :1]

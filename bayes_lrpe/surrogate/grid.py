@@ -121,13 +121,15 @@ def design(dimension: int, order: int) -> Design:
 class Cloud(NamedTuple):
     """A normal law of positions in the cube: `centre` + `root` · standard normals.
 
-    `is_sparse` says that the coordinates hardly interact.
+    `is_sparse` says that the coordinates hardly interact. Training nodes spread `reach` times as far as the
+    law, and held-out nodes follow it.
     """
 
     centre: Array
     root: Array
     is_sparse: bool = True
     nodes_per_term: int = 3
+    reach: float = 1.0
 
     def positions(self, levels: Array) -> Array:
         """From even `levels` in (0, 1), of shape (node, coordinate)."""
@@ -143,7 +145,7 @@ def cloud_design(order: int, cloud: Cloud) -> Design:
     basis = Basis(_exponents(dimension, order, _NORMS[-1:] if cloud.is_sparse else _NORMS))
     n_nodes = cloud.nodes_per_term * len(basis.exponents)
     levels = chaospy.Iid(chaospy.Uniform(0, 1), dimension).sample(n_nodes, rule="sobol").T
-    nodes = cloud.positions(levels)
+    nodes = cloud._replace(root=cloud.reach * cloud.root).positions(levels)
     return Design(basis, nodes, np.linalg.pinv(basis.values(nodes)))
 
 
