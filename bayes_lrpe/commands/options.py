@@ -243,7 +243,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     add("--velocity-variance", "KIND", "langevin with no velocity: fit (the default) or differences")
     _add_switch(group, "dynamics.isothermal", "chain: all sites share one density")
     _add_switch(group, "dynamics.constrained", "chain: allow for the closed ring")
-    _add_switch(group, "dynamics.heat_flux", "chain: tie each velocity to its stretch, as the paper does")
+    _add_switch(group, "dynamics.heat_flux", "chain: the paper's terms c (default: only without memory)")
     _add_switch(group, "measurement.noise", "fit white detector noise")
     _add_switch(
         group, "measurement.lowpass", "fit the low-pass filter of a slow detector, such as a photodiode"

@@ -21,7 +21,9 @@ from bayes_lrpe.support.arrays import Array, Values
 
 MOST_HIDDEN = 4
 """Each adds about two parameters, and no record has been seen to determine more."""
-_SHAPE_LEEWAY = 0.6
+_LEEWAY = 1.0
+"""The priors' width in the logarithm, about the estimate. It holds only what the data leave loose."""
+SHAPE_LEEWAY = 0.6
 """The priors of a term's shape are narrower by this factor. The shape of a faint term is all prior, and no
 polynomial could follow it further."""
 _SPREAD = 1.5
@@ -111,12 +113,17 @@ class Bath(NamedTuple):
         return values
 
 
+def leeway_of(reference: Values) -> float:
+    """The priors' width. A search widens them, by an entry `leeway` of the reference."""
+    return float(reference.get("leeway", _LEEWAY))
+
+
 def bath_parameters(reference: Values, friction_unit: float, dt: float, leeway: float) -> list[Parameter]:
     """Each term's integral, each pair's K(0), and each hidden variable's rate, with priors at `reference`."""
     layout = (
         ("memory_friction", "term", friction_unit, leeway),
-        ("memory_height", "pair", friction_unit / dt, _SHAPE_LEEWAY * leeway),
-        ("memory_rate", "hidden", 1 / dt, _SHAPE_LEEWAY * leeway),
+        ("memory_height", "pair", friction_unit / dt, SHAPE_LEEWAY * leeway),
+        ("memory_rate", "hidden", 1 / dt, SHAPE_LEEWAY * leeway),
     )
     parameters: list[Parameter] = []
     for name, dimension, unit, width in layout:

@@ -12,10 +12,10 @@ from scipy.linalg import circulant
 from bayes_lrpe.data.correlation import Autocorrelation
 from bayes_lrpe.data.record import Channel, Record, Scaling
 from bayes_lrpe.dynamics.base import Dynamics, Family, column_names
-from bayes_lrpe.dynamics.bath import MOST_HIDDEN, Bath, Memory
+from bayes_lrpe.dynamics.bath import MOST_HIDDEN, SHAPE_LEEWAY, Bath, Memory, Positive, leeway_of
 from bayes_lrpe.dynamics.defaults import Defaults
 from bayes_lrpe.dynamics.measurement import Measurement
-from bayes_lrpe.dynamics.parameters import Entries, Parameter
+from bayes_lrpe.dynamics.parameters import Parameter
 from bayes_lrpe.dynamics.sites import Sites
 from bayes_lrpe.dynamics.state import State
 from bayes_lrpe.equilibrium.features import Moments
@@ -30,10 +30,6 @@ _SHARPNESS = 16
 """High enough that the map onto the dominant bands bends only near their limit."""
 _PLAIN_LAGS, _MEMORY_LAGS = 20, 48
 """In quarters of the correlation time. Memory shows late, in the sound that comes back round the ring."""
-_FAINT_MEMORY = 0.02
-"""A squared coupling, as a share of γ₀², that is just large enough to matter."""
-_SLOWEST_MEMORY = 100
-"""In correlation times. A tension that lasts longer is a spring, and its friction has no limit."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +51,11 @@ class Chain(Dynamics):
     memory
         The number of hidden variables on each stretch. The first is a tension that the rate of stretching
         builds up and that then relaxes, and each further one is coupled to the one before. Their parameters
-        are `memory_coupling` and `memory_rate`. The equilibrium of the recorded columns does not change.
+        are `memory_coupling` and `memory_rate`. They leave the density of the recorded columns as it is.
     heat_flux
-        Whether the densities have the terms c, as in the paper. They make a steady stretch look like a
-        velocity, which biases the response to a lasting force. Without them, each site keeps its own
-        temperature and potential.
+        Whether the densities have the terms c. They make a steady stretch look like a velocity, which biases
+        the response to a lasting force. So by default only the paper's model, without memory, has them.
+        Either way each site keeps its own temperature and potential.
     """
 
     bandwidth: int = 2
@@ -67,14 +63,19 @@ class Chain(Dynamics):
     _: KW_ONLY
     constrained: bool = False
     memory: int = 0
-    heat_flux: bool = True
+    heat_flux: bool | None = None
 
     def __post_init__(self) -> None:
         store_count(self, "bandwidth", 0, 30)
         store_count(self, "memory", 0, MOST_HIDDEN)
-        for name in ("isothermal", "constrained", "heat_flux"):
-            if getattr(self, name) not in (True, False):
-                raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        flags = {"isothermal": self.isothermal, "constrained": self.constrained, "heat_flux": self._has_flux}
+        for name, value in flags.items():
+            if value not in (True, False):
+                raise DataError(f"{name} must be True or False, not {value!r}.")
+
+    @property
+    def _has_flux(self) -> bool:
+        return self.memory == 0 if self.heat_flux is None else self.heat_flux
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
         sites = max(
@@ -110,8 +111,8 @@ class Chain(Dynamics):
         state = replace(State.of(scaling), detectors=detectors).with_hidden(hidden)
         forced = ("p1", "xi1") if measurement.noise else ("p1",)
         observed = (*(f"p{site + 1}" for site in range(max(2, self.bandwidth))), *forced[1:])
-        two_sided = self.memory > 0 or not self.heat_flux
-        equilibrium = Sites(scaling, self.isothermal, self.constrained, self.heat_flux, two_sided)
+        two_sided = self.memory > 0 or not self._has_flux
+        equilibrium = Sites(scaling, self.isothermal, self.constrained, self._has_flux, two_sided)
         lags = partial(_lags, _MEMORY_LAGS if self.memory else _PLAIN_LAGS)
         return _ChainFamily(self, scaling, measurement, state, equilibrium, Defaults(observed, forced, lags))
 
@@ -192,12 +193,9 @@ class _ChainFamily(Family[Chain]):
         if not self.dynamics.memory:
             return [gamma]
         unit = np.full(self.dynamics.memory, 1 / self.scaling.dt)
-        coords, size = {"hidden": list(range(self.dynamics.memory))}, reference["gamma"][0]
-        return [
-            gamma,
-            Entries("memory_coupling", unit, coords, floor=_FAINT_MEMORY * size**2, squared=True),
-            Entries("memory_rate", unit, coords, low=1 / (_SLOWEST_MEMORY * self.scaling.memory)),
-        ]
+        coords, leeway = {"hidden": list(range(self.dynamics.memory))}, SHAPE_LEEWAY * leeway_of(reference)
+        names = "memory_coupling", "memory_rate"
+        return [gamma, *(Positive(n, unit, coords, centre=reference[n], leeway=leeway) for n in names)]
 
     def guesses(
         self, record: Record, correlations: Sequence[Autocorrelation], moments: Moments

@@ -18,6 +18,7 @@ from bayes_lrpe.dynamics.bath import (
     Vanishing,
     bath_parameters,
     exponentials,
+    leeway_of,
 )
 from bayes_lrpe.dynamics.defaults import Ladder
 from bayes_lrpe.dynamics.guessing import first_steps
@@ -34,8 +35,6 @@ from bayes_lrpe.support.arguments import store_count
 from bayes_lrpe.support.arrays import Array, Values, side_by_side
 from bayes_lrpe.support.errors import DataError
 
-_LEEWAY = 1.0
-"""The priors' width in the logarithm, about the estimate. It holds only what the data leave loose."""
 _GUESSES = 40
 _HARMONIC_REACH, _SIMULATED_REACH = 64, 2
 """In correlation times. Slow memory leaves a faint tail far beyond the first, which a closed form follows at
@@ -101,7 +100,7 @@ def _lags(longest: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _MemoryFamily(Family[Any]):
-    """The state is that of `plain`, then the hidden variables. `reference` may hold the priors' `leeway`."""
+    """The state is that of `plain`, then the hidden variables."""
 
     plain: Family[Any]
 
@@ -129,7 +128,7 @@ class _MemoryFamily(Family[Any]):
         return (self._instantaneous(theta) + Bath.of(theta).integral(times)) * self._friction_unit
 
     def parameters(self, reference: Values, moments: Moments) -> list[Parameter]:
-        leeway = float(reference.get("leeway", _LEEWAY))
+        leeway = leeway_of(reference)
         bath = bath_parameters(reference, self._friction_unit, self.scaling.dt, leeway)
         return self._own_parameters(reference, leeway) + bath
 

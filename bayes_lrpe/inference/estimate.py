@@ -125,7 +125,7 @@ class Training(Estimate):
         """
         dof, weighting = self.data.dof, self.best.weighting
         student = float((special.stdtrit(dof, 0.95) / special.ndtri(0.95)) ** 2)
-        spare = 0 if weighting is None else max(len(weighting) - self.space.size, 0)
+        spare = 0 if weighting is None or self.scan is None else max(len(weighting) - self.space.size, 0)
         return student * (1 + spare / dof) ** 2
 
 

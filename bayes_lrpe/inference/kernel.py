@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_lrpe.inference.descent import descend_by_axes
 from bayes_lrpe.inference.estimate import LagScan, SecondMinimum
 from bayes_lrpe.inference.ladder import rung_weighting
-from bayes_lrpe.inference.least_squares import Minimum, finite_differences, minimise, ranked
+from bayes_lrpe.inference.least_squares import Minimum, finite_differences, ranked
 from bayes_lrpe.inference.pilot import GRID_WORK, simulation_error
 from bayes_lrpe.inference.problem import Problem
 from bayes_lrpe.inference.search import starting_values
@@ -21,7 +22,6 @@ from bayes_lrpe.response.covariance import data_covariance
 from bayes_lrpe.response.modelled import ModelResponse
 from bayes_lrpe.response.routes import Correlations
 from bayes_lrpe.support.arrays import Array
-from bayes_lrpe.surrogate.box import Box
 
 _SEARCH_LEEWAY = 3.0
 """In the logarithm: a factor of twenty from the typical guess is one standard deviation."""
@@ -43,15 +43,10 @@ _SIMULATION_ERROR = 0.3
 """The aim for one node, in standard errors of the data."""
 _NODES_PER_COORDINATE = 13
 """About what a quadratic surrogate takes, with its held-out nodes."""
-_MOST_ROUNDS = 10
-_RADIUS, _FIRST_STEP = 0.5, 0.05
-"""In spreads: the longest step of the search, which doubles a rate, and its first differences."""
+_FIRST_STEP = 0.05
+"""In spreads: the first differences of a descent on simulations."""
 _RESTARTS = (0.2, 0.6)
 """The slowest rate starts again from these shares of the fastest."""
-_WORSE = 1.3
-"""A cost that rises by this factor has risen by more than the simulation's noise."""
-_AXIS_STEP, _LONGEST_STEP = 6.0, 0.4
-"""Differences span six standard errors, to stand clear of the noise, or else this share of a spread."""
 _DISTINCT = 3.0
 """In standard errors of the total friction. Minima that are closer give the same answer."""
 
@@ -64,7 +59,7 @@ class Found(NamedTuple):
     best: Minimum
     noise: Array
     second_minimum: SecondMinimum
-    scan: LagScan
+    scan: LagScan | None
 
 
 def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
@@ -73,7 +68,7 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
     lags, rows = measured.statistics.displacements.lags, measured.joint_deviations
     raw = rows[:, : len(measured.values)].T @ rows[:, : len(measured.values)]
     mild = rung_weighting(problem, lags, raw + np.diag((_MILD * measured.values) ** 2))
-    problem, starts = _widely(replace(problem, weighting=mild))
+    problem, starts = with_wide_priors(replace(problem, weighting=mild))
     modelled = exact or _simulated(problem, starts[0], _ROUGH_WORK)
     costs = (((measured.values - problem.attempts(modelled, starts)) @ mild.T) ** 2).sum(axis=1)
     chosen = starts[np.argsort(costs)[: _EXACT_STARTS if exact else _SIMULATED_STARTS]]
@@ -91,18 +86,17 @@ def search_kernel(problem: Problem, exact: ModelResponse | None) -> Found:
         minima = _finely(problem, modelled, minima)
     best, *others = minima
 
-    wide, problem = problem, replace(problem, reference=problem.space.values(best.u))
-    best = replace(best, u=problem.space.coordinates(problem.reference))
+    wide, (problem, best) = problem, with_priors_at(problem, best)
     if exact is not None:
         best = problem.descend(exact, best.u)
-    total, error = _total_friction(problem, best, noise)
-    second = _second_minimum(wide, best, others, total, error)
+    total, error = total_friction(problem, best, noise)
+    second = other_friction(wide, best, others, total, error)
     if exact is None or not problem.numerics.closed_form:
         modelled = _tuned(problem, best, noise)
     return Found(problem, modelled, best, noise, second, LagScan(np.array([total]), np.array([error]), 0))
 
 
-def _widely(problem: Problem) -> tuple[Problem, Array]:
+def with_wide_priors(problem: Problem) -> tuple[Problem, Array]:
     """The problem with wide priors about the typical guess, and every guess in its coordinates."""
     guesses = starting_values(problem.measured)
     typical = {name: np.median([guess[name] for guess in guesses], axis=0) for name in guesses[0]}
@@ -110,10 +104,16 @@ def _widely(problem: Problem) -> tuple[Problem, Array]:
     return problem, np.array([problem.space.coordinates(guess) for guess in guesses])
 
 
+def with_priors_at(problem: Problem, best: Minimum) -> tuple[Problem, Minimum]:
+    """The problem with its final priors, centred on `best`, and `best` in its coordinates."""
+    problem = replace(problem, reference=problem.space.values(best.u))
+    return problem, replace(best, u=problem.space.coordinates(problem.reference))
+
+
 def _finely(problem: Problem, modelled: ModelResponse, minima: list[Minimum]) -> list[Minimum]:
     """The minima under the problem's weights, from rough ones, the best first."""
     if modelled.route.is_simulated:
-        return _with_restarts(problem, modelled, _by_axes(problem, modelled, minima[0]))
+        return _with_restarts(problem, modelled, descend_by_axes(problem, modelled, minima[0]))
     return ranked([problem.descend(modelled, m.u, _FINE_STEPS) for m in _distinct(minima)], problem.space)
 
 
@@ -157,27 +157,6 @@ def _tuned(problem: Problem, best: Minimum, noise: Array) -> ModelResponse:
     return replace(modelled, n_windows=max(int(modelled.n_windows * factor), _FEWEST_WINDOWS))
 
 
-def _by_axes(problem: Problem, modelled: ModelResponse, start: Minimum) -> Minimum:
-    """Gauss–Newton steps on simulations, each within a radius that shrinks if the last one did harm.
-
-    Slopes come from long differences along the axes of the posterior. Along the coordinates, the slope of a
-    ridge would be lost in the noise.
-    """
-    space, values, radius = problem.space, problem.measured.values, _RADIUS
-    reached = proposed = replace(start, weighting=problem.weighting)
-    least = np.inf
-    for _ in range(_MOST_ROUNDS):
-        trial = replace(proposed, residual=values - problem.attempts(modelled, proposed.u[None])[0])
-        if trial.cost > _WORSE * least + space.size:
-            radius /= 2
-        else:
-            reached, least = replace(trial, jacobian=_slopes(problem, modelled, trial)), trial.cost
-        proposed = _linear_step(problem, reached, radius)
-        if np.sum(reached.weighted(reached.residual - proposed.residual) ** 2) < space.size / 2:
-            return proposed
-    return reached
-
-
 def _with_restarts(problem: Problem, modelled: ModelResponse, first: Minimum) -> list[Minimum]:
     """`first`, and what is reached with another rate for its slowest hidden variable, the best first.
 
@@ -188,34 +167,9 @@ def _with_restarts(problem: Problem, modelled: ModelResponse, first: Minimum) ->
     for factor in _RESTARTS:
         moved = np.where(rates == rates.min(), factor * rates.max(), rates)
         start = replace(first, u=space.coordinates(values | {"memory_rate": moved}))
-        minima.append(_by_axes(problem, modelled, start))
+        minima.append(descend_by_axes(problem, modelled, start))
     residuals = problem.measured.values - problem.attempts(modelled, np.array([m.u for m in minima]))
     return ranked([replace(m, residual=r) for m, r in zip(minima, residuals, strict=True)], space)
-
-
-def _slopes(problem: Problem, modelled: ModelResponse, near: Minimum) -> Array:
-    space, spread = problem.space, problem.space.spread(near.u)
-    design = np.vstack([near.weighted(near.jacobian), space.roughness]) * spread
-    _, strengths, axes = np.linalg.svd(design, full_matrices=False)
-    lengths = _AXIS_STEP / np.maximum(strengths, _AXIS_STEP / _LONGEST_STEP)
-    shifts = lengths[:, None] * axes * spread
-    above, below = (np.clip(near.u + sign * shifts, *space.limits) for sign in (1, -1))
-    up, down = np.split(problem.attempts(modelled, np.vstack([above, below])), 2)
-    return np.linalg.lstsq(above - below, up - down)[0].T
-
-
-def _linear_step(problem: Problem, start: Minimum, radius: float) -> Minimum:
-    """The minimum of the tangent model at `start`, within `radius` spreads."""
-    reach = radius * problem.space.spread(start.u)
-    return minimise(
-        start.residual,
-        lambda u: start.jacobian @ (u - start.u),
-        lambda u: start.jacobian,
-        problem.space,
-        Box(start.u - reach, start.u + reach).within(problem.space),
-        start.u,
-        weighting=problem.weighting,
-    )
 
 
 def _roughly(problem: Problem, modelled: ModelResponse, u: Array) -> Minimum:
@@ -223,7 +177,7 @@ def _roughly(problem: Problem, modelled: ModelResponse, u: Array) -> Minimum:
     if not modelled.route.is_simulated:
         return problem.descend(modelled, u, _ROUGH_STEPS)
     jacobian = finite_differences(partial(problem.attempts, modelled), problem.space, u, _FIRST_STEP)
-    return _by_axes(problem, modelled, Minimum(u, np.zeros(len(jacobian)), jacobian))
+    return descend_by_axes(problem, modelled, Minimum(u, np.zeros(len(jacobian)), jacobian))
 
 
 def _total(problem: Problem, u: Array) -> float:
@@ -233,7 +187,7 @@ def _total(problem: Problem, u: Array) -> float:
     return float(memory.integral(problem.space.values(u), np.array([np.inf])).max())
 
 
-def _total_friction(problem: Problem, best: Minimum, noise: Array) -> tuple[float, float]:
+def total_friction(problem: Problem, best: Minimum, noise: Array) -> tuple[float, float]:
     """Its value and its standard error."""
     space, total, gain = problem.space, _total(problem, best.u), best.gain(problem.space)
     steps = 1e-6 * space.spread(best.u)
@@ -241,7 +195,7 @@ def _total_friction(problem: Problem, best: Minimum, noise: Array) -> tuple[floa
     return total, float(np.sqrt(slopes @ (gain @ noise @ gain.T + best.prior_covariance(space)) @ slopes))
 
 
-def _second_minimum(
+def other_friction(
     problem: Problem, best: Minimum, others: list[Minimum], total: float, error: float
 ) -> SecondMinimum:
     """The best of the `others` that has another total friction. Any misfit of the best counts as noise."""

@@ -73,10 +73,14 @@ def tuned(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array
     return replace(modelled, n_windows=max(int(n_windows), 128))
 
 
+def shortened(modelled: ModelResponse) -> ModelResponse:
+    """Simulations that are long enough to find the minimum, from those that are tuned for the grid."""
+    return replace(modelled, n_windows=max(modelled.n_windows // 8, min(modelled.n_windows, _WINDOWS)))
+
+
 def moves(problem: Problem, modelled: ModelResponse, best: Minimum, noise: Array) -> Iterator[Minimum]:
     """Move a coarse quadratic grid onto the minimum, then shrink it. Yield the minimum on each grid."""
-    space, full = problem.space, tuned(problem, modelled, best, noise)
-    modelled = replace(full, n_windows=max(full.n_windows // 8, min(full.n_windows, _WINDOWS)))
+    space, modelled = problem.space, shortened(tuned(problem, modelled, best, noise))
     breadth = 0.25
     for _ in range(_MOST_MOVES):
         se = best.se(space, noise)

@@ -60,6 +60,9 @@ _UNIFORM_PRECISION = 3.0
 _START_CANDIDATES = 500
 _START_LIMIT = 0.999
 """A start must lie off the region's faces, which the unconstrained scale sends to infinity."""
+_START_DROP = 10.0
+"""In log density per coordinate: twenty times a typical draw's. From further up the wall of a curved ridge, a
+chain can be thrown to where the surrogate does not hold."""
 _START_HALVINGS = 30
 """By then a start that is drawn back towards the centre has all but reached it."""
 _STATS = {
@@ -203,10 +206,12 @@ def _with_nutpie(posterior: Posterior, density: Density, options: Mapping[str, A
         value, gradient = density(w, shift, matrix)
         return float(value), gradient
 
+    lowest = np.nan_to_num(logp(np.zeros(size))[0], nan=-np.inf) - _START_DROP * size
+
     def start(chain_seed: Any) -> Array:
         w = np.random.default_rng(chain_seed).standard_normal(size)
         for _ in range(_START_HALVINGS):
-            if np.isfinite(logp(w)[0]):
+            if logp(w)[0] > lowest:
                 break
             w /= 2
         return w

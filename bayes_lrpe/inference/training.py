@@ -18,6 +18,7 @@ from bayes_lrpe.inference.kernel import search_kernel
 from bayes_lrpe.inference.ladder import climb
 from bayes_lrpe.inference.least_squares import Minimum, curvature_factor, second_minimum
 from bayes_lrpe.inference.problem import Numerics, Problem
+from bayes_lrpe.inference.response_kernel import search_responses
 from bayes_lrpe.inference.search import search, starting_values
 from bayes_lrpe.response.covariance import data_covariance, mixed_deviations
 from bayes_lrpe.response.evaluator import Evaluator, OverBudget
@@ -95,7 +96,10 @@ def train(problem: Problem) -> tuple[Problem, Training]:
 
 def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
     """Train on `box`, raising the order until the error is small or stops falling, or the budget ends."""
-    space, modelled = problem.space, problem.with_one_step(estimate.modelled, box)
+    space, stepped = problem.space, box
+    if _has_kernel(problem):  # the corners of its box are far faster than any node
+        stepped = Box.around(space, estimate.best.u, estimate.best.se(space, estimate.data.covariance), 1.0)
+    modelled = problem.with_one_step(estimate.modelled, stepped)
     known: dict[str, Any] = {f.name: getattr(estimate, f.name) for f in fields(Estimate)} | {
         "modelled": modelled
     }
@@ -113,7 +117,7 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
     cloud = _cloud(estimate, box) if problem.is_local else None
     if cloud is not None and _has_kernel(problem):
         cloud = cloud._replace(is_sparse=False)
-        if modelled.route.is_simulated:
+        if isinstance(modelled.route, Correlations):
             cloud = cloud._replace(nodes_per_term=2, reach=_NOISY_REACH)
     trials: list[Training] = []
     for order in [problem.numerics.surrogate_order] if problem.numerics.surrogate_order else orders:
@@ -138,8 +142,7 @@ def retrain(problem: Problem, estimate: Estimate, box: Box) -> Training:
 
 
 def _has_kernel(problem: Problem) -> bool:
-    """Whether a friction kernel is fitted to displacements."""
-    return problem.measured.family.memory is not None and bool(problem.measured.statistics.displacements)
+    return problem.measured.family.memory is not None
 
 
 def _cloud(estimate: Estimate, box: Box) -> Cloud:
@@ -166,8 +169,7 @@ def _refuse_unworkable(problem: Problem) -> None:
 
 def _by_search(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draft]:
     """The first estimate under the paper's cost. Each minimum on the way is added to `visited`."""
-    cheap = _first_route(problem, Linearised(), ClosedForm(), Correlations())
-    assert cheap is not None
+    cheap = _cheapest_route(problem)
     problem, (best, *others) = search(problem, cheap)
     visited.append(best)
     noise = _rough_covariance(problem, cheap, best)
@@ -193,7 +195,10 @@ def _by_ladder(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draf
 
 def _by_kernel(problem: Problem, visited: list[Minimum]) -> tuple[Problem, _Draft]:
     """The first estimate of a friction kernel."""
-    found = search_kernel(problem, _first_route(problem, ClosedForm()))
+    if problem.measured.statistics.displacements:
+        found = search_kernel(problem, _first_route(problem, ClosedForm()))
+    else:
+        found = search_responses(problem, _cheapest_route(problem))
     visited.append(found.best)
     return found.problem, _Draft(*found[1:])
 
@@ -203,6 +208,10 @@ def _first_route(problem: Problem, *routes: Route) -> ModelResponse | None:
     point = problem.point(problem.space.coordinates(problem.reference))
     candidates = map(problem.modelled, routes)
     return next((modelled for modelled in candidates if modelled.route.applies(modelled, point)), None)
+
+
+def _cheapest_route(problem: Problem) -> ModelResponse:
+    return _first_route(problem, Linearised(), ClosedForm()) or problem.modelled(Correlations())
 
 
 def _rough_covariance(problem: Problem, cheap: ModelResponse, best: Minimum) -> Array:

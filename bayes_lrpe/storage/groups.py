@@ -43,6 +43,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
     """Each group, by name."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
     scaling, surrogate, modelled = measured.statistics.scaling, training.surrogate, training.modelled
+    weighting = training.best.weighting
     return _ladder_group(measured, training) | {
         "record": _group(
             {
@@ -101,6 +102,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
             residual=("statistic", training.best.residual),
             jacobian=("statistic coordinate", training.best.jacobian),
             curvature=("coordinate other_coordinate", training.curvature),
+            **({} if weighting is None else {"weighting": ("weighted statistic", weighting)}),
         ),
         "covariance": _group(
             {"dof": training.data.dof},
@@ -130,13 +132,12 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
 
 
 def _ladder_group(measured: MeasuredResponse, training: Training) -> dict[str, xr.Dataset]:
-    """How displacements were measured, chosen and weighted, if there are any."""
+    """How displacements were measured and chosen, if there are any."""
     if training.scan is None:
         return {}
     displacements = measured.statistics.displacements
     group = _group(
         {"lag_samples": displacements.lags, "rungs": displacements.rungs, "chosen": training.scan.chosen},
-        weighting=("weighted statistic", training.best.weighting),
         rate=("rung", training.scan.rates),
         rate_error=("rung", training.scan.errors),
     )
@@ -224,11 +225,11 @@ def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, A
     simulator: dict[str, Any] = {
         key: settings[key] for key in ("tolerance", "step", "n_windows", "seed", "precision")
     } | {"route": ROUTES[settings["route"]]}
-    weighting, scan = None, None
+    scan = None
     if "ladder" in groups:
         ladder, choice = _contents(groups["ladder"])
         chosen = checked_count("the chosen rung", choice["chosen"], 0, len(ladder["rate"]) - 1)
-        weighting, scan = ladder["weighting"], LagScan(ladder["rate"], ladder["rate_error"], chosen)
+        scan = LagScan(ladder["rate"], ladder["rate_error"], chosen)
     return Training(
         scan=scan,
         reference=reference,
@@ -242,7 +243,7 @@ def _training(groups: Groups, measured: MeasuredResponse, bounds: Mapping[str, A
             grid["held_out"],
             grid["held_out_values"],
         ),
-        best=Minimum(best["minimum"], best["residual"], best["jacobian"], weighting),
+        best=Minimum(best["minimum"], best["residual"], best["jacobian"], best.get("weighting")),
         data=DataCovariance(
             covariance["data"], covariance["directions"], covariance["coupling"], blocks["dof"]
         ),
