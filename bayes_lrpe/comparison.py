@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_lrpe.data.trajectory import Trajectory
 from bayes_lrpe.dynamics import Dynamics
-from bayes_lrpe.inference.held_out import Score, score
+from bayes_lrpe.inference.held_out import HeldOutScore, score
 from bayes_lrpe.inference.pipeline import run_stages
 from bayes_lrpe.inference.ranking import rank, simplest_adequate
 from bayes_lrpe.inference.specification import Specification
@@ -43,7 +43,7 @@ class Comparison:
     fits: dict[str, Fit]
     best: str
     _yardstick: Yardstick
-    _scores: dict[str, Score]
+    _scores: dict[str, HeldOutScore]
 
     def __repr__(self) -> str:
         numbers = self.table.drop(columns="refused").loc[list(self._scores)]
@@ -71,7 +71,7 @@ class Contest:
     names: list[str] = field(default_factory=list)
     fits: dict[str, Fit] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)
-    _judged: dict[Scope, tuple[Yardstick, dict[str, Score]]] = field(default_factory=dict)
+    _judged: dict[Scope, tuple[Yardstick, dict[str, HeldOutScore]]] = field(default_factory=dict)
 
     def enter(self, name: str, dynamics: Dynamics) -> None:
         """Fit a candidate, or note why it is refused."""
@@ -88,7 +88,7 @@ class Contest:
             self.names.append(name)
             self.refusals[name] = reason
 
-    def judge(self) -> tuple[Yardstick, dict[str, Score]]:
+    def judge(self) -> tuple[Yardstick, dict[str, HeldOutScore]]:
         """The statistics that the candidates so far share, and their scores. Each is computed only once."""
         while standing := {name: fit for name, fit in self.fits.items() if name not in self.refusals}:
             scope = Scope.of([fit.measured.family for fit in standing.values()])

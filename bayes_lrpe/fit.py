@@ -86,7 +86,8 @@ def fit(
         Multiplies the amount of simulation at each node.
     precision
         "single" or "double", for the simulator's state. By default it is double for `Langevin`, whose paths
-        can be chaotic, and single for `Overdamped` and `Chain`. Other models always use double.
+        can be chaotic, and single for `Overdamped`, `Chain` and models with memory. Linear models and an
+        `SDE` always use double.
     executor
         A `concurrent.futures.Executor` or a Dask `Client` on which to run the grid. By default, threads.
     cache

@@ -24,7 +24,7 @@ def memory_outcome(fit: lr.Fit, case: Case) -> np.ndarray:
     """`outcome` for the integral. Least squares has no error of its own here, and borrows the posterior's."""
     posterior, family = fit._posterior, fit.measured.family
     space = posterior.training.space
-    u = posterior.region.coordinates(fit._draws.position).reshape(-1, space.size)[::4]
+    u = fit._draws.coordinates(posterior)[::4]
     draws = np.array([family.memory.integral(space.values(place), TIMES / family.scaling.dt) for place in u])
     estimates = fit.memory_kernel(TIMES)["least_squares"].values
     return outcome(np.array(case.truth), draws, estimates, draws.std(axis=0))

@@ -45,7 +45,8 @@ class FastTailsFamily(Family):
 
     def parameters(self, reference, moments):
         per_time = np.array(1 / self.scaling.dt)
-        return [Entries("gamma", per_time), Entries("boost", per_time, floor=0.1 / self.scaling.memory)]
+        faint = 0.1 / self.scaling.correlation_time
+        return [Entries("gamma", per_time), Entries("boost", per_time, floor=faint)]
 
     def guesses(self, record, correlations, moments):
         rate = 1 / correlations[0].time
@@ -54,7 +55,8 @@ class FastTailsFamily(Family):
     def model(self, theta, moments):
         variance = self.state_covariance(theta, moments)[0, 0]
         starts = np.sqrt(variance) * np.random.default_rng(0).standard_normal((1, 1024))
-        return EQUATIONS.model(theta | {"variance": variance}, starts, settling_time=3 * self.scaling.memory)
+        settling_time = 3 * self.scaling.correlation_time
+        return EQUATIONS.model(theta | {"variance": variance}, starts, settling_time)
 
 
 @njit

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numba import njit
-from scipy.linalg import circulant, expm, solve_continuous_lyapunov
+from scipy.linalg import block_diag, circulant, expm, null_space, solve_continuous_lyapunov
 
 import bayes_lrpe as lr
 
@@ -184,6 +184,26 @@ def ring(gamma, n, dt, seed, sites=10, temperature=0.025, potential=(0.15, -0.08
     decay = expm(-circulant(row) * dt)
     spread = np.linalg.cholesky(temperature * (np.eye(sites) - decay @ decay.T))
     path = _ring(np.array(potential), decay, spread, n, dt / 2, np.random.default_rng(seed))
+    return lr.Trajectory(path, dt, [f"{kind}{i + 1}" for kind in ("xi", "p") for i in range(sites)])
+
+
+def ring_with_memory(gamma, coupling, rate, n, dt, seed, sites=4):
+    """Exact samples of a harmonic ring at kT = m = 1, with a tension on each stretch that relaxes at `rate`.
+
+    Its total friction is gamma + 2 coupling² / rate on a block, and −coupling² / rate on each neighbour.
+    """
+    one, zero = np.eye(sites), np.zeros((sites, sites))
+    stretching = np.roll(one, 1, axis=1) - one
+    damping = np.block(
+        [
+            [zero, -stretching, zero],
+            [stretching.T, gamma * one, coupling * stretching.T],
+            [zero, -coupling * stretching, rate * one],
+        ]
+    )
+    basis = block_diag(null_space(np.ones((1, sites))), one, one)  # the stretches sum to zero
+    reduced = basis.T @ damping @ basis
+    path = linear_path(reduced, reduced + reduced.T, n, dt, seed) @ basis[: 2 * sites].T
     return lr.Trajectory(path, dt, [f"{kind}{i + 1}" for kind in ("xi", "p") for i in range(sites)])
 
 

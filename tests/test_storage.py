@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import records
 import xarray as xr
-from saved.make import TIMES, cubic_sde
+from saved.make import KINDS, TIMES, cubic_sde
 
 import bayes_lrpe as lr
 from bayes_lrpe.inference.compat import groups_of, library
@@ -134,14 +134,16 @@ def assert_table(found, expected):
     pd.testing.assert_frame_equal(found[table.columns], table, rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["quartic", "hermite", "instrument", "positions", "free", "chain", "sde"])
-def test_every_kind_of_fit_from_the_first_release_opens_whole(kind, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_from_a_release_opens_whole(kind, tmp_path, monkeypatch):
     path, dynamics = SAVED / f"format1_{kind}.nc", cubic_sde() if kind == "sde" else None
     expected, fit = json.loads(path.with_suffix(".json").read_text()), lr.load(path, dynamics=dynamics)
     assert_table(fit.compare(), expected["compare"])
     assert_table(fit.residuals(), expected["residuals"])
     assert fit.equilibrium.to_dict() == pytest.approx(expected["equilibrium"], rel=1e-6, abs=1e-12)
     assert fit.checks["passed"].to_dict() == expected["passed"]
+    for name, estimate in expected.get("derived", {}).items():
+        assert fit.derived().loc[name, "least_squares"] == pytest.approx(estimate, rel=1e-6)
 
     # The file's numbers are from a full effort. An exact prediction has no error of simulation.
     forced, then = expected["forced"], {key: np.array(v) for key, v in expected["response"].items()}

@@ -141,20 +141,24 @@ def build_parser() -> argparse.ArgumentParser:
     _adder(compare, "dynamics")("--dynamics", "NAME", text, str.lower, "name", choices=names[1:])
     for each in (fit, run, compare):
         each.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
-        _model_options(each)
-        _fit_options(each)
-        _kinetics_options(each)
-        _method_options(each)
-        _running_options(each)
+        _fitting_options(each)
     return parser
+
+
+def _fitting_options(parser: argparse.ArgumentParser) -> None:
+    """Those that every command which fits has."""
+    for add_group in (_model_options, _fit_options, _kinetics_options, _method_options, _running_options):
+        add_group(parser)
 
 
 @cache
 def option_flags() -> dict[str, str]:
     """The option that stands for each key of a model file."""
-    arguments = build_parser().parse_args(["fit", "data", "--dynamics", "linear", "--out", "folder"])
-    keys = [destination.partition(".")[2] for destination in vars(arguments)]
-    flags = {key: "--" + key.replace("_", "-") for key in keys if key not in ("", "name", "forcing")}
+    parser = argparse.ArgumentParser()
+    _reader_options(parser)
+    _fitting_options(parser)
+    keys = [destination.partition(".")[2] for destination in vars(parser.parse_args([]))]
+    flags = {key: "--" + key.replace("_", "-") for key in keys if key not in ("", "forcing")}
     return flags | {"bounds": "--bounds", "random_seed": "--seed"}
 
 

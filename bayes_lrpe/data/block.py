@@ -64,9 +64,9 @@ class Block:
         The units that the file states for its columns, outside their names.
     decimal : str
         The decimal mark of numbers that are still text.
-    timestep : str
+    timestep : str, optional
         The integrator's step, where the time column only counts steps.
-    caution : str
+    caution : str, optional
         A warning to give if this block is used together with an earlier one.
     """
 
@@ -85,8 +85,8 @@ class Block:
     aliases: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     decimal: str = "."
-    timestep: str = ""
-    caution: str = ""
+    timestep: str | None = None
+    caution: str | None = None
 
     def __post_init__(self) -> None:
         self.names = _distinct_names(self.names)

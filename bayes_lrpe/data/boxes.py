@@ -23,14 +23,14 @@ _BLURRED_EDGE = 0.15  # Of the range. Atoms stray outside a box until the progra
 _FEWEST_BLURRED = 5  # Crossings, since a blurred edge leaves only their mean to give the width.
 
 
-class Box(NamedTuple):
+class PeriodicBox(NamedTuple):
     """A box's width, and whether that is constant enough for the crossings to be undone."""
 
     width: float
     steady: bool
 
 
-def find_box(runs: list[Array], extremes: Extremes) -> Box | None:
+def find_box(runs: list[Array], extremes: Extremes) -> PeriodicBox | None:
     """Return the box that has wrapped a column, which is given as one 1-D array per run, if there is one."""
     span = extremes.high - extremes.low
     if not 0 < _LEAST_JUMP * span < extremes.step < np.inf:
@@ -57,11 +57,11 @@ def find_box(runs: list[Array], extremes: Extremes) -> Box | None:
         spacing = float(np.diff(np.unique(values)).min())
         least = span + spacing if width > span + spacing / 2 else span
         margin = crossing_step * min(2.5 / n_crossings, 1)
-        return Box(fewest_digits(least + margin, margin + 1e-12 * least), True)
+        return PeriodicBox(fewest_digits(least + margin, margin + 1e-12 * least), True)
     if shortfall > _BLURRED_EDGE * span or n_crossings < _FEWEST_BLURRED:
         return None
     error = 2 * float(jumps.std()) / np.sqrt(n_crossings)
-    return Box(
+    return PeriodicBox(
         fewest_digits(width - crossing_step / 2, error + crossing_step / 2),
         bool(jumps.std() <= _SHARP_EDGE * usual),
     )

@@ -62,10 +62,11 @@ def describe_outlier(data: Trajectory, column: str, order: int) -> str:
         nearby = run[max(after - 1 - _SURROUNDINGS, 0) : after + 1 + _SURROUNDINGS]
         offsets = np.abs(run[after - 1 : after + 1] - np.nanmedian(nearby))
         if offsets.max() < _ALONE * abs(run[after] - run[after - 1]):
+            wrapping = "" if column in data.periods else " If it wraps, give its period with periods=."
             return (
                 f"Column {column!r} jumps from {run[after - 1]:.8g} to {run[after]:.8g} in "
-                f"{_where(runs, number, after)}. Split the record there. If it wraps, give its period with "
-                "periods=; if the rows are of several particles, name their column with track=."
+                f"{_where(runs, number, after)}. Split the record there.{wrapping} If the rows are of "
+                "several particles, name their column with track=."
             )
         row = after - 1 + int(offsets.argmax())
     return (

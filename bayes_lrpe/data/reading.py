@@ -37,7 +37,7 @@ _BIAS = re.compile(r"(.*[._])?r?bias([({].*)?|fa_.+", re.IGNORECASE)
 
 
 @dataclass
-class _Record:
+class _Contents:
     """The chosen columns of one file."""
 
     label: str
@@ -192,7 +192,7 @@ def _read_record(
     time: Column | Literal[False] | None,
     track: Column | Literal[False] | None,
     codes: Codes,
-) -> _Record:
+) -> _Contents:
     first = blocks[0]
     names, clock, track_name = lay_out(blocks, wanted, time, track, codes)
     values = [codes.masked(block.values(names)) for block in blocks]
@@ -224,7 +224,7 @@ def _read_record(
         )
     periods = {name: period for block in blocks for name, period in block.periods.items()}
     stated = stated_unit(first, timing) if timing else None
-    return _Record(first.label, names, runs, step, unit, periods, all_names, stated)
+    return _Contents(first.label, names, runs, step, unit, periods, all_names, stated)
 
 
 def _cut_tracks(
@@ -307,7 +307,7 @@ def _check_first_column(block: Block, wanted: list[Column] | None, dt: float | N
         warn(f"{problem}, and it has gaps. Pass time=0 to split the record there, or else time=False.")
 
 
-def _in_order(record: _Record, first: _Record) -> list[Array]:
+def _in_order(record: _Contents, first: _Contents) -> list[Array]:
     """Return the runs of `record` with their columns in the order of the first file."""
     if record.names == first.names:
         return [run.values for run in record.runs]
@@ -320,7 +320,7 @@ def _in_order(record: _Record, first: _Record) -> list[Array]:
     return [run.values[:, order] for run in record.runs]
 
 
-def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:
+def _common_dt(records: list[_Contents], dt: float | None) -> tuple[float, str]:
     """Return the time step, and its unit if the reader had to choose one. The files must agree."""
     timed = [(record.step, record.unit) for record in records if record.step and record.unit != "rows"]
     for step, unit in timed:
@@ -347,7 +347,7 @@ def _common_dt(records: list[_Record], dt: float | None) -> tuple[float, str]:
     return fewest_digits(size, error), unit
 
 
-def _time_unit(records: list[_Record], dt: float) -> str | None:
+def _time_unit(records: list[_Contents], dt: float) -> str | None:
     """The unit that all files state, unless `dt` has replaced their step and so may have another."""
     units = {
         record.stated_unit
@@ -358,7 +358,7 @@ def _time_unit(records: list[_Record], dt: float) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def _periods(records: list[_Record], given: Mapping[str, float | None] | None) -> dict[str, float | None]:
+def _periods(records: list[_Contents], given: Mapping[str, float | None] | None) -> dict[str, float | None]:
     periods: dict[str, float | None] = {}
     for record in records:
         periods.update(record.periods)

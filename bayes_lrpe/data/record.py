@@ -33,7 +33,7 @@ class Scaling:
     """Standardised units: row i is (channel i − location) / scale, and a unit of time is `dt`.
 
     All fitting is done in these units, so metres and nanometres give the same answer. `low` and `high` are
-    each channel's extremes, in the data's units. `memory` is the longest correlation time, in samples.
+    each channel's extremes, in the data's units. `correlation_time` is the longest, in samples.
     `periods` has every periodic column, and `circles` names those that the model takes on their circle.
     `learned` holds what the model chose from the record, such as a spline's grid, as plain numbers.
     """
@@ -44,7 +44,7 @@ class Scaling:
     low: Array
     high: Array
     dt: float
-    memory: int = 1
+    correlation_time: int = 1
     periods: Mapping[str, float] = field(default_factory=dict)
     circles: tuple[str, ...] = ()
     learned: Mapping[str, Any] = field(default_factory=dict)

@@ -13,6 +13,8 @@ def next_model(dynamics: Dynamics) -> str:
         return f"Try modes={dynamics.modes + 1}."
     if not isinstance(dynamics, Particle | Chain):
         return "Try a model with more variables, or Langevin with memory=1 for one position."
+    if isinstance(dynamics, Overdamped) and dynamics.diffusion == "spline":
+        return "Try memory=1 with diffusion='constant'."
     if dynamics.memory == MOST_HIDDEN:
         return "More memory is not the cure: a slow variable may be missing from the model."
     inertia = ", or Langevin if the motion is smooth" if isinstance(dynamics, Overdamped) else ""

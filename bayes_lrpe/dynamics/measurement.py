@@ -100,8 +100,8 @@ class Instrument:
         the two is taken to be the detector. Free positions have no such time.
         """
         if self.scaling.channels[0].differenced:
-            return _LONGEST_FREE_DELAY * self.scaling.memory
-        return self.scaling.memory / 2
+            return _LONGEST_FREE_DELAY * self.scaling.correlation_time
+        return self.scaling.correlation_time / 2
 
     def lags(self, lags: Array) -> Array:
         """A model's default `lags`, with the first ones added if a filter is to be fitted from them."""

@@ -139,14 +139,13 @@ class _MemoryFamily(Family[Any]):
             path = np.cumsum(record.read(0, 0, 1)[0, 0] + np.cumsum(steps))
         else:
             path = np.cumsum(steps)
-        lags = 2 ** np.arange(max(int(np.log2(self.scaling.memory)), 1) + 1)
+        lags = 2 ** np.arange(max(int(np.log2(self.scaling.correlation_time)), 1) + 1)
         return lags, np.array([np.mean((path[lag:] - path[:-lag]) ** 2) for lag in lags])
 
     def _scattered_rates(self, fastest: float, rng: np.random.Generator) -> Array:
         """Rates from `fastest` down to beyond the record's correlation time, the fastest first."""
-        slowest = min(
-            1 / (self.scaling.memory * (_SLOWEST_FREE if self.dynamics.is_free else 2)), fastest / 30
-        )
+        longest = self.scaling.correlation_time * (_SLOWEST_FREE if self.dynamics.is_free else 2)
+        slowest = min(1 / longest, fastest / 30)
         return np.sort(_log_uniform(rng, slowest, fastest, self.dynamics.memory))[::-1]
 
 

@@ -61,7 +61,7 @@ class _ModesFamily(LinearFamily[Any]):
         frequency = np.sort(reference["frequency"])
         edges = np.concatenate([[0.0], (frequency[1:] + frequency[:-1]) / 2, [np.pi]])  # keeps the order
         resonant = np.asarray(reference["gamma"]) < frequency
-        lowest = np.maximum(edges[:-1], resonant * frequency / 2)
+        lowest = np.maximum(edges[:-1], np.where(resonant, frequency / 2, 0.0))
         return [
             Entries("gamma", rate, {"mode": modes}),
             Entries("frequency", rate, {"mode": modes}, lowest, edges[1:]),

@@ -182,5 +182,5 @@ class _CustomFamily(Family[SDE]):
             self.state.unit,
             scaling.dt,
             (np.clip(normals, 0.9 * low, 0.9 * high) @ self.state.readout).T,
-            6.0 * scaling.memory if settling is None else settling / scaling.dt,
+            6.0 * scaling.correlation_time if settling is None else settling / scaling.dt,
         )

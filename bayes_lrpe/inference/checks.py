@@ -59,8 +59,7 @@ def failures(checks: pd.DataFrame) -> list[str]:
 
 def crowding(posterior: Posterior, draws: Draws) -> Array:
     """The share of the draws by each face of the training box; shape (2, coordinate)."""
-    u = posterior.region.coordinates(draws.position)
-    return posterior.training.surrogate.box.crowding(u.reshape(-1, u.shape[-1]))
+    return posterior.training.surrogate.box.crowding(draws.coordinates(posterior))
 
 
 def _sampler(posterior: Posterior, draws: Draws) -> list[_Row]:

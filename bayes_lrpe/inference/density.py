@@ -21,7 +21,7 @@ from bayes_lrpe.support.arrays import Array
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.support.versions import versions
 
-Density = Callable[[Array, Array, Array], Any]
+LogDensity = Callable[[Array, Array, Array], Any]
 """(w, shift, matrix) → the log density and its gradient in w, at the free variables shift + matrix · w.
 
 If there is a τ, it comes last, and its row of `matrix` must be that of the identity.
@@ -42,7 +42,7 @@ class _Graph(NamedTuple):
     constants: list[Array]
 
 
-def compiled_density(posterior: Posterior) -> Density:
+def compiled_density(posterior: Posterior) -> LogDensity:
     """Compile the posterior's density, or find it compiled."""
     has_tau, constants = posterior.likelihood.has_discrepancy, []
     with _compiling, double_precision(), quiet():

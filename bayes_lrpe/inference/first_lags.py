@@ -175,7 +175,7 @@ def _effects(posterior: Posterior) -> Iterator[_Effect]:
     if not measurement.lowpass:
         slow = replace(measurement, lowpass=True)
         is_free = not measured.statistics.are_responses
-        fast = _FAST_FOR_FREE if is_free else _FAST_SHARE * family.scaling.memory
+        fast = _FAST_FOR_FREE if is_free else _FAST_SHARE * family.scaling.correlation_time
         longest = min(fast / _FAST_SHARE, measured.statistics.window)
         for delay in _DELAYS[: np.searchsorted(_DELAYS, longest, "right")]:
             cutoff = {"lowpass_cutoff": np.full(len(detectors), 1 / (2 * np.pi * delay))}

@@ -69,7 +69,7 @@ class Losses(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class HeldOutScore:
     """A model's losses, and its `curves` of displacement. A free model has no `density`."""
 
     n_parameters: int
@@ -85,7 +85,7 @@ def score(
     measured: MeasuredResponse,
     training: Training,
     runner: Runner,
-) -> Score:
+) -> HeldOutScore:
     """Judge the fit of `specification` to `data`, which gave `measured` and `training`."""
     readings, family = yardstick.dynamics, measured.family
     problem = Problem(
@@ -112,7 +112,7 @@ def score(
         density = Losses.of(yardstick.density, residual, deviations(predicted), np.zeros((0, len(residual))))
     n_moments = len(measured.moments.values) - len(family.equilibrium.layout)  # each set starts with a one
     n_parameters = problem.space.size + (0 if isinstance(family.equilibrium, Unconfined) else n_moments)
-    return Score(n_parameters, dynamics, density, readings.values - best.residual)
+    return HeldOutScore(n_parameters, dynamics, density, readings.values - best.residual)
 
 
 def _on_yardstick(yardstick: Yardstick, measured: MeasuredResponse) -> MeasuredResponse:
@@ -184,7 +184,7 @@ def _fitted_harmonics(
 
 def _simulated_harmonics(modelled: ModelResponse, point: Point, phases: list[Probe]) -> Array:
     """Those of a model whose equations fix its density; shape (statistic,)."""
-    family, interval = modelled.family, modelled.family.scaling.memory
+    family, interval = modelled.family, modelled.family.scaling.correlation_time
     with modelled.simulating(point) as model:
         ensemble = modelled.ensemble(model, _DENSITY_REPLICAS, interval, Stream.SPREADS)
         runs = family.instrument.record(ensemble, point.theta, _DENSITY_SAMPLES, interval)

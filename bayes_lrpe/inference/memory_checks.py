@@ -35,7 +35,7 @@ class FrictionDraws:
         measured, space = posterior.measured, posterior.training.space
         if (memory := measured.family.memory) is None:
             return None
-        u = posterior.region.coordinates(draws.position).reshape(-1, space.size)
+        u = draws.coordinates(posterior)
         u, times = u[:: -(-len(u) // _DRAWS)], np.array([_SEEN * measured.statistics.window, np.inf])
         values = np.array([memory.integral(space.values(place), times).reshape(2, -1) for place in u])
         return cls(u, times[0] * measured.family.scaling.dt, values[:, 0], values[:, 1])

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_lrpe.inference.held_out import Losses, Score
+from bayes_lrpe.inference.held_out import HeldOutScore, Losses
 
 PARTS = ("dynamics", "density")
 
 
-def rank(scores: Mapping[str, Score], parts: Sequence[str] = PARTS) -> pd.DataFrame:
+def rank(scores: Mapping[str, HeldOutScore], parts: Sequence[str] = PARTS) -> pd.DataFrame:
     """A row per model: `parameters`, its `error` on the `parts`, the `excess` over the least, and its error.
 
     A model without a density claims nothing of it, and is given the losses of the best one.

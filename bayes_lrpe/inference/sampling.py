@@ -25,7 +25,7 @@ from bayes_lrpe.inference.compat import (
     nutpie_keywords,
     quiet,
 )
-from bayes_lrpe.inference.density import Density, compiled_density
+from bayes_lrpe.inference.density import LogDensity, compiled_density
 from bayes_lrpe.inference.model import Posterior
 from bayes_lrpe.inference.priors import draw_prior
 from bayes_lrpe.support.arguments import checked_count, checked_number
@@ -85,6 +85,10 @@ class Draws:
     position: Array
     tau: Array
     stats: xr.Dataset
+
+    def coordinates(self, posterior: Posterior) -> Array:
+        """Those of all chains, end to end; shape (draw, coordinate)."""
+        return posterior.region.coordinates(self.position.reshape(-1, self.position.shape[-1]))
 
 
 def checked_options(options: Mapping[str, Any], own: list[str]) -> dict[str, Any]:
@@ -157,7 +161,7 @@ class Sampler:
         return bool(self.options.keys() - _DEFAULTS.keys())
 
     @cached_property
-    def _density(self) -> Density:
+    def _density(self) -> LogDensity:
         with stage("Compiling the model, which is slow only the first time", self.progressbar):
             return compiled_density(self.posterior)
 
@@ -198,7 +202,7 @@ def _laplace(posterior: Posterior) -> tuple[Array, Array]:
     return np.append(shift, posterior.free_tau(posterior.typical_tau())), linalg.block_diag(root, 1.0)
 
 
-def _with_nutpie(posterior: Posterior, density: Density, options: Mapping[str, Any], seed: int) -> Draws:
+def _with_nutpie(posterior: Posterior, density: LogDensity, options: Mapping[str, Any], seed: int) -> Draws:
     shift, matrix = _laplace(posterior)
     size = len(shift)
 

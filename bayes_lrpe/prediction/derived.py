@@ -128,7 +128,7 @@ def _linear_draws(posterior: Posterior, draws: Draws) -> list[Point]:
     def keeps_variance(family: Family[Any], theta: Values, moments: Moments) -> bool:
         return bool(np.linalg.eigvalsh(family.equilibrium.covariance(moments) - least)[0] > 0)
 
-    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    u = draws.coordinates(posterior)
     rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
     return joint_draws(posterior, u, _DRAWS, rng, keeps_variance)
 

@@ -18,7 +18,7 @@ from bayes_lrpe.support.arrays import Array, Values, square_root
 def best_and_draws(posterior: Posterior, draws: Draws, n: int) -> list[Point]:
     """The least-squares model, then `n` of `joint_draws`. A fit always gives the same ones."""
     training = posterior.training
-    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    u = draws.coordinates(posterior)
     rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
     return [point_at(posterior.measured, training.space, training.best.u), *joint_draws(posterior, u, n, rng)]
 

@@ -21,7 +21,7 @@ def memory_kernel(posterior: Posterior, draws: Draws, times: Any, prob: float) -
     quantiles, times, space = central_interval(prob), _checked(times), training.space
     if (memory := family.memory) is None:
         raise DataError("This model has no memory. Fit Langevin, Overdamped or Chain with memory=1 or more.")
-    u = posterior.region.coordinates(draws.position).reshape(-1, space.size)
+    u = draws.coordinates(posterior)
     places = [training.best.u, *u[:: -(-len(u) // _DRAWS)]]
     values = np.array([memory.integral(space.values(place), times / family.scaling.dt) for place in places])
     lower, upper = np.quantile(values[1:], quantiles, axis=0)

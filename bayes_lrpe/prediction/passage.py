@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from bayes_lrpe.data.passages import Count, Region, count_passages, visits
 from bayes_lrpe.data.trajectory import Trajectory
+from bayes_lrpe.dynamics.advice import next_model
 from bayes_lrpe.dynamics.base import Family
 from bayes_lrpe.dynamics.potentials import Particle
 from bayes_lrpe.equilibrium.splines import Splines
@@ -113,7 +114,7 @@ def passage_time(
     band = {"mean": mean, "lower": lower, "upper": upper, "least_squares": np.exp(logs[0])}
     if count is not None:
         band |= {"counted": count.time, "counted_se": count.se, "events": count.events}
-    doubts = _doubts(mean, variance, expected, count)
+    doubts = _doubts(mean, variance, expected, count, next_model(family.dynamics))
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=3)
     return xr.Dataset(band, attrs={"prob": prob, "warnings": doubts})
@@ -145,7 +146,7 @@ def _checked(data: object, family: Family[Any]) -> Trajectory:
     return data
 
 
-def _doubts(mean: float, variance: float, expected: float, count: Count | None) -> list[str]:
+def _doubts(mean: float, variance: float, expected: float, count: Count | None, remedy: str) -> list[str]:
     doubts, events = [], expected if count is None else count.events
     if events < _FEW_EVENTS:
         found = f"The model expects {expected:.2g}" if count is None else f"The data hold only {events}"
@@ -157,7 +158,7 @@ def _doubts(mean: float, variance: float, expected: float, count: Count | None) 
             doubts.append(
                 f"The model's passage time, {mean:.4g}, disagrees with the counted {count.time:.4g} ± "
                 f"{count.se:.2g}, so its band is too narrow. The coordinate may have memory, or hide another "
-                "slow one. Quote the counted time, or try a richer model."
+                f"slow one. Quote the counted time, or fit a richer model. {remedy}"
             )
     return doubts
 

@@ -95,8 +95,8 @@ def _free_energies(family: Family[Any], points: list[Point], z: Array) -> Array:
 def _diffusions(family: Family[Any], points: list[Point], z: Array) -> Array:
     if len(z) > 1 or "diffusion" not in points[0].theta:
         raise DataError(
-            "The profile of diffusion needs an Overdamped model of one position. For others, see compare() "
-            "and derived()."
+            "The profile of diffusion needs an Overdamped model of one position, without memory. For "
+            "others, see compare() and derived()."
         )
     values = np.empty((len(points), z.shape[1]))
     for row, point in zip(values, points, strict=True):

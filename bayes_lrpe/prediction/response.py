@@ -56,7 +56,7 @@ def predict(
     """See `Fit.predict_response`."""
     measured, training = posterior.measured, posterior.training
     quantiles, dt = central_interval(prob), measured.family.scaling.dt
-    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    u = draws.coordinates(posterior)
     best, centre = (point_at(measured, training.space, place) for place in (training.best.u, u.mean(axis=0)))
     experiment = Experiment.of(training.modelled, centre, forcing, times, observables)
     rng = np.random.default_rng([training.modelled.seed, Stream.JOINT_DRAWS])
@@ -125,7 +125,7 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
     edges = np.linspace(0, end, 1 + int(np.clip(_CELLS_PER_REACH * end / kernel.reach, *_CELLS)))
     lags = (edges[1:] + edges[:-1]) / 2
     prior, cross = (tau_squared * kernel.between(lags, other) for other in (lags, statistics.lags))
-    precision = np.linalg.inv(with_floor(tau_squared * kernel.on_statistics() + training.covariance))
+    inverse = np.linalg.inv(with_floor(tau_squared * kernel.on_statistics() + training.covariance))
     with experiment.modelled.simulating(centre) as model:
         state = experiment.modelled.ensemble(model, _SPREAD_REPLICAS, 1, Stream.SPREADS).state
     sizes = np.where(state.std(axis=(0, 2)) > 0, state.std(axis=(0, 2)), 1.0)
@@ -148,8 +148,8 @@ def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, cen
                 continue
             part = slice(pair * len(statistics.lags), (pair + 1) * len(statistics.lags))
             link = weights @ cross
-            explained = ((link @ precision[part, part]) * link).sum(axis=1)
-            offset = link @ (precision @ training.best.residual)[part]
+            explained = ((link @ inverse[part, part]) * link).sum(axis=1)
+            offset = link @ (inverse @ training.best.residual)[part]
             unit = measured.units[part.start] * family.state.unit[variable]
             variance[a] += (np.maximum(unconditioned - explained, 0.0) + offset**2) * unit**2
     return np.sqrt(variance)

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
-from bayes_lrpe.inference.held_out import Score
+from bayes_lrpe.inference.held_out import HeldOutScore
 from bayes_lrpe.report.answer import verdict
 from bayes_lrpe.report.digits import significant
 from bayes_lrpe.report.markup import Html, document, note, pictures, table, tag
@@ -79,7 +79,7 @@ def write_choice(
     ranking: pd.DataFrame,
     best: str,
     yardstick: Yardstick,
-    scores: Mapping[str, Score],
+    scores: Mapping[str, HeldOutScore],
     measured: MeasuredResponse,
     checks: pd.DataFrame,
 ) -> None:

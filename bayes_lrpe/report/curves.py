@@ -77,7 +77,7 @@ def fitted_curves(posterior: Posterior, draws: Draws) -> Curves:
     """Every measured statistic beside the model's."""
     measured, training, likelihood = posterior.measured, posterior.training, posterior.likelihood
     statistics, units, table = measured.statistics, measured.units, measured.table()
-    u = posterior.region.coordinates(draws.position).reshape(-1, training.space.size)
+    u = draws.coordinates(posterior)
     best = (measured.values - training.best.residual) * units
     fitted = Fitted.of(statistics.times, best, training.surrogate(thinned(u, 1000)) * units)
     variances = 1 + np.mean(draws.tau**2) * likelihood.eigenvalues

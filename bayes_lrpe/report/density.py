@@ -75,7 +75,7 @@ def marginals(posterior: Posterior, rows: list[int]) -> tuple[dict[int, Array], 
 
 def _simulated(posterior: Posterior, point: Point, rows: list[int]) -> dict[int, Array]:
     scaling = posterior.measured.family.scaling
-    length = int(np.clip(30 * scaling.memory, 2000, 8000))
+    length = int(np.clip(30 * scaling.correlation_time, 2000, 8000))
     runs = simulate_record(posterior.training.modelled, point, np.full(LANES, length)).segments
     columns = {row: np.concatenate([run[:, row] for run in runs]) for row in rows}
     return {

@@ -54,9 +54,8 @@ def example_prediction(posterior: Posterior, draws: Draws) -> tuple[xr.Dataset, 
         spread = np.sqrt(linear.covariance[variable, variable]) or 1.0
         fastest = np.linalg.eigvals(linear.damping).imag.max()
         horizon = min(horizon, 2 * np.pi * _MOST_PERIODS / max(fastest, 1e-300))
-    size = float(
-        f"{0.1 * spread * family.state.unit[variable] / (family.scaling.memory * family.scaling.dt):.0e}"
-    )
+    duration = family.scaling.correlation_time * family.scaling.dt
+    size = float(f"{0.1 * spread * family.state.unit[variable] / duration:.0e}")
     watched = list(
         family.state.predicted if len(family.state.predicted) <= 3 else family.defaults.observed[:2]
     )

@@ -217,7 +217,7 @@ def _response(posterior: Posterior, curves: Curves) -> list[Html]:
             if posterior.likelihood.has_discrepancy
             else "which allows for noise alone.",
             _if(
-                (n_pairs > _MOST_CURVES),
+                n_pairs > _MOST_CURVES,
                 f"Only the {_MOST_CURVES} of {n_pairs} curves that fit worst are shown.",
             ),
         ),
@@ -249,7 +249,7 @@ def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[
         note(
             "Each colour is one chain of the sampler. They should overlap, with no trend.",
             _if(
-                (len(summary) > _MOST_TRACES),
+                len(summary) > _MOST_TRACES,
                 f"These are the {_MOST_TRACES} of {len(summary)} parameters that mix most slowly.",
             ),
         ),
@@ -259,7 +259,7 @@ def _sampler(posterior: Posterior, draws: Draws, summary: pd.DataFrame) -> list[
         text = note(
             "A tilted cloud means that the data fix a combination of two parameters better than either one.",
             "Orange crosses, if any, are divergences.",
-            _if((len(summary) > MOST_PAIRED), f"These are the {MOST_PAIRED} most correlated parameters."),
+            _if(len(summary) > MOST_PAIRED, f"These are the {MOST_PAIRED} most correlated parameters."),
         )
         parts += [text, pictures(pairs)]
     return parts
@@ -275,7 +275,7 @@ def _surrogate(posterior: Posterior) -> list[Html]:
             "where its errors should be below the data's standard error.",
             "A Sobol index is the share of the response's variance over the training box that is due to one",
             "coordinate: alone (dark), or with its interactions (light).",
-            _if((training.space.size > MOST_INDICES), f"The {MOST_INDICES} largest are shown."),
+            _if(training.space.size > MOST_INDICES, f"The {MOST_INDICES} largest are shown."),
         ),
         pictures(surrogate_panels(training)),
     ]

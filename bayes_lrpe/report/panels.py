@@ -46,9 +46,9 @@ def arrange(panels: Sequence[Panel], columns: int = 1, legend: bool = False) -> 
     rows = ceil(len(panels) / columns)
     width = columns * max(panel.size[0] for panel in panels)
     heights = [max(p.size[1] for p in panels[k * columns : (k + 1) * columns]) for k in range(rows)]
+    height = sum(heights)
     if legend:
-        width = max(width, 6.4)
-    height = sum(heights) + 0.8 * legend
+        width, height = max(width, 6.4), height + 0.8
     layout = ConstrainedLayoutEngine(rect=(0, 0, 1, 1 - 0.05 / height))  # nested grids get no top margin
     figure = Sheet(figsize=(width, height), layout=layout)
     cells = figure.add_gridspec(rows, columns, height_ratios=heights)

@@ -79,7 +79,7 @@ def response_panels(posterior: Posterior, every: Curves, most: int) -> list[Pane
                 views.insert(0, (f"{name}, first lags", crossings[_MOST_CROSSINGS // 2], "linear"))
         for title, end, scale in views:
             draw = partial(_draw_curve, curve, title, kind, end, scale)
-            panels.append(Panel(text + ", at the first lags" * bool(end < np.inf), draw, (4.0, 3.6)))
+            panels.append(Panel(f"{text}, at the first lags" if end < np.inf else text, draw, (4.0, 3.6)))
     if static is not None:
         size = (4.0, max(3.6, 1 + 0.17 * len(static.names)))
         panels.append(Panel("Measured and fitted static moments", partial(_draw_static, static), size))

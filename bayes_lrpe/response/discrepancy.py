@@ -32,7 +32,8 @@ class Discrepancy:
             return _matern(distance / self.reach)
 
         pinned = self.measured.choices.conjugate == "model" or not self.measured.family.equilibrium.is_known
-        return matern(first[:, None] - second) - pinned * np.outer(matern(first), matern(second))
+        kernel = matern(first[:, None] - second)
+        return kernel - np.outer(matern(first), matern(second)) if pinned else kernel
 
     def on_statistics(self) -> Array:
         """The kernel over the vector of statistics. Static moments are independent."""

@@ -196,7 +196,8 @@ def measure(
     record, n_own = _record(data, dynamics, choices)
     family = dynamics.family(record.scaling.select(slice(n_own)), measurement)
     correlations = [autocorrelation(record, row) for row in range(len(family.state.recorded))]
-    record = replace(record, scaling=replace(record.scaling, memory=max(c.time for c in correlations)))
+    longest = max(correlation.time for correlation in correlations)
+    record = replace(record, scaling=replace(record.scaling, correlation_time=longest))
     family = dynamics.family(record.scaling.select(slice(n_own)), measurement)
     ladder = chosen_ladder(family, choices, prefers_paper)
 
@@ -223,7 +224,7 @@ def measure(
     initial = (replicates.initial / spreads)[:, *np.array(statistics.pairs, dtype=int).reshape(-1, 2).T]
     errors = deviations(np.hstack([values, initial, means_of_blocks]))
     if n_blocks > independent_blocks(record, statistics):  # the correlation time is known to a factor of two
-        errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.scaling.memory))
+        errors = recoloured(errors, record.n_samples / n_blocks / (2 * record.scaling.correlation_time))
     guess = None if ladder is None else ladder.guess
     return MeasuredResponse(
         family=family,

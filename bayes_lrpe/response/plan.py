@@ -47,10 +47,10 @@ def planned_displacements(record: Record, ladder: Ladder, times: Any) -> Displac
         return Displacements(ladder.probes, lags, (lags,))
     shortest = max(ladder.rung or (2,))
     # Beyond the correlation time a displacement has levelled off, and a block must hold two lags.
-    longest = min(shortest * record.scaling.memory, record.n_samples // (2 * _SHORT_BLOCKS))
+    longest = min(shortest * record.scaling.correlation_time, record.n_samples // (2 * _SHORT_BLOCKS))
     if ladder.reach is not None:
         supported = max(record.n_samples // (2 * _MEMORY_BLOCKS), _MEMORY_WINDOW)
-        reach = max(ladder.reach * record.scaling.memory, _MEMORY_WINDOW)
+        reach = max(ladder.reach * record.scaling.correlation_time, _MEMORY_WINDOW)
         longest = int(min(reach, supported, record.n_samples // (2 * _SHORT_BLOCKS)))
     candidates = ladder.lags(max(longest, shortest)).tolist()
     lags = tuple(lag for lag in candidates if lag <= 2 or record.pairs(lag) >= record.n_samples / 4)
@@ -65,7 +65,7 @@ def planned_displacements(record: Record, ladder: Ladder, times: Any) -> Displac
 
 def block_length(statistics: Statistics) -> int:
     """The length that makes blocks nearly independent, in samples."""
-    return max(5 * statistics.window, 8 * statistics.scaling.memory)
+    return max(5 * statistics.window, 8 * statistics.scaling.correlation_time)
 
 
 def independent_blocks(record: Record, statistics: Statistics) -> int:

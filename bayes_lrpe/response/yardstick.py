@@ -113,7 +113,7 @@ class Yardstick:
         record = Record.of(data, [Channel(name) for name in scope.columns])
         rows, n = range(len(scope.columns)), record.n_samples
         time = max(autocorrelation(record, row).time for row in rows)
-        scaling = replace(record.scaling, circles=scope.circles, memory=time)
+        scaling = replace(record.scaling, circles=scope.circles, correlation_time=time)
         record, sample = replace(record, scaling=scaling), record.thinned(200_000)
 
         probes = broad_probes(scaling, rows)
@@ -136,8 +136,7 @@ class Yardstick:
         return cls(scaling, n, displacements, dynamics, phases, density)
 
     def seen_from(self, scaling: Scaling, probe: Probe) -> Probe:
-        """The same function of the same columns, as a probe of the standardised rows of a model's "
-        "`scaling`."""
+        """The same function of the same columns, as a probe of the rows of a model's `scaling`."""
         own, weights, offset = self.scaling, {}, probe.offset
         for row, weight in probe.weights.items():
             other = scaling.names.index(own.names[row])

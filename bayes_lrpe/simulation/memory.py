@@ -21,7 +21,10 @@ from bayes_lrpe.support.lanes import add_dot, filled, load, store
 
 @dataclass(frozen=True, eq=False)
 class InertialModel(Model):
-    """dx = `speed` · v dt, and (v, hidden) obeys the `bath` with the force Λ ∇log ρ on v, by ABOBA."""
+    """dx = `speed` · v dt, and (v, hidden) obeys the `bath` with the force Λ ∇log ρ on v, by ABOBA.
+
+    Single precision is enough. Its fits follow paths so long that any two nodes' noise is independent anyway.
+    """
 
     density: Density
     bath: LinearModel

@@ -28,13 +28,12 @@ from bayes_lrpe.response.modelled import ModelResponse
 from bayes_lrpe.response.routes import ROUTES
 from bayes_lrpe.response.statistics import Statistics
 from bayes_lrpe.storage.kinds import plain
+from bayes_lrpe.storage.validation import Groups
 from bayes_lrpe.support.arguments import checked_count
 from bayes_lrpe.support.errors import DataError
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
 from bayes_lrpe.surrogate.grid import Basis
-
-Groups = Mapping[str, xr.Dataset]
 
 _SQUARE = "statistic other_statistic"
 
@@ -48,7 +47,7 @@ def write_groups(posterior: Posterior, draws: Draws, checks: pd.DataFrame) -> di
         "record": _group(
             {
                 "dt": scaling.dt,
-                "memory": scaling.memory,
+                "memory": scaling.correlation_time,
                 "periods": scaling.periods,
                 "circles": scaling.circles,
                 "learned": scaling.learned,

@@ -75,7 +75,7 @@ def prior_table(prior: Any) -> Table | None:
         operation, inputs = prior.owner.op, prior.owner.inputs
         base = getattr(operation, "base_rv_op", operation)
         name = {entry[0]: name for name, entry in _DISTRIBUTIONS.items()}[base.name]
-        keys = _DISTRIBUTIONS[name][1:] + _ENDS * (base is not operation)
+        keys = _DISTRIBUTIONS[name][1:] + (() if base is operation else _ENDS)
         # A node's inputs are its generator, its size and its arguments.
         arguments = inputs[2:] if base is not operation else operation.dist_params(prior.owner)
         table = {

@@ -65,6 +65,7 @@ _FUNCTIONS = dict.fromkeys(["file", "drift", "diffusion"], TEXT)
 _ANYTHING = Kind("anything", lambda _: True)
 _BY_TYPE: dict[Any, Kind] = {
     bool: FLAG,
+    bool | None: FLAG,
     int: WHOLE,
     float: NUMBER,
     str: TEXT,

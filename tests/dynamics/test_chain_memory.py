@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import records
 from scipy.integrate import cumulative_simpson
 from scipy.linalg import expm
 
@@ -70,3 +71,25 @@ def test_the_running_integral_is_that_of_the_eliminated_variables(measured):
     expected = (integral[:, 0] * np.sqrt(temperatures / temperatures[0]))[:, :2] / DT
     found = measured.family.memory.integral(THETA, np.append(times[:-1], np.inf))
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Check surrogate_error")
+@pytest.mark.parametrize("memory", [1, 2])
+def test_the_total_friction_is_recovered_even_with_a_hidden_variable_to_spare(memory):
+    data = records.ring_with_memory(0.5, 0.8, 1.0, 200_000, 0.25, seed=0)
+    dynamics = lr.Chain(1, isothermal=True, constrained=True, memory=memory)
+    totals = lr.fit(data, dynamics, effort=0.3, surrogate_order=2, random_seed=1).derived()
+    np.testing.assert_array_less(np.abs(totals["mean"] - [1.78, -0.64]), 3 * totals["sd"])
+    np.testing.assert_array_less(totals["sd"] / np.abs(totals["mean"]), 0.1)
+    np.testing.assert_allclose(totals["least_squares_se"], totals["sd"], rtol=0.4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "has_flux"), [({}, True), ({"memory": 1}, False), ({"memory": 1, "heat_flux": True}, True)]
+)
+def test_only_the_papers_model_has_the_flux_terms_by_default(settings, has_flux):
+    values = records_of_sites(np.random.default_rng(0))
+    values[:, SITES:] += 0.3 * values[:, :SITES]
+    names = [f"{kind}{site + 1}" for kind in ("xi", "p") for site in range(SITES)]
+    measured = lr.measure_response(lr.Trajectory(values, DT, names), lr.Chain(1, **settings))
+    assert measured.family.model(THETA, measured.moments).flux.any() == has_flux

@@ -11,7 +11,7 @@ import bayes_lrpe as lr
 from bayes_lrpe.cli import main
 from bayes_lrpe.commands.spelling import as_options
 from bayes_lrpe.dynamics.advice import next_model
-from bayes_lrpe.inference.held_out import Losses, Score
+from bayes_lrpe.inference.held_out import HeldOutScore, Losses
 from bayes_lrpe.inference.ranking import rank, simplest_adequate
 from bayes_lrpe.response.jackknife import leave_out
 from bayes_lrpe.response.yardstick import Readings
@@ -42,8 +42,8 @@ def test_held_out_losses_are_those_of_refitting_without_each_block():
 def test_the_simplest_within_one_standard_error_is_chosen(gap, chosen):
     shared, scatter = np.array([50.0, -50.0]), np.array([1.0, -1.0])  # the mean of `scatter` errs by one
     scores = {
-        "large": Score(5, Losses(shared), None, np.zeros(0)),
-        "small": Score(2, Losses(shared + scatter + gap), None, np.zeros(0)),
+        "large": HeldOutScore(5, Losses(shared), None, np.zeros(0)),
+        "small": HeldOutScore(2, Losses(shared + scatter + gap), None, np.zeros(0)),
     }
     assert simplest_adequate(rank(scores)) == chosen
 

@@ -3,8 +3,8 @@
     python tests/saved/make.py [NAME ...]
 
 It makes those that are missing, and never replaces a file: the old ones are the test. It uses only the public
-interface, so with a checkout of an earlier release on PYTHONPATH it writes that release's files. Those of
-format 1 come from commit 66671f9.
+interface, so with a checkout of an earlier release on PYTHONPATH it writes that release's files. The kinds in
+`FIRST_RELEASE` come from commit 66671f9, and the others from the commit that added their files.
 """
 
 import json
@@ -86,6 +86,49 @@ def sde(records):
     return lr.fit(data, cubic_sde(), lags=[0.2, 0.6, 1.0], **COARSE, **FEW)
 
 
+def angle(records):
+    """A torsion that winds, with a spline for its free energy and another for D."""
+    import landscapes
+
+    data = landscapes.torsion().record(20_000, 0)
+    return lr.fit(data, lr.Overdamped("x", "spline", diffusion="spline"), lags=[data.dt, 2 * data.dt], **FEW)
+
+
+def ladder(records):
+    """Two wells, fitted on displacements at lags that the record chose."""
+    data = lr.Trajectory(records.overdamped_path(-2.0, 2.0, 1.0, 20_000, 0.02, 0), 0.02, ["x"])
+    return lr.fit(data, lr.Overdamped("x"), **FEW)
+
+
+def lowpass(records):
+    path = records.linear_path([[1, 0], [-8, 8]], np.diag([2, 0]), 20_000, 0.05, 0)
+    data, diode = lr.Trajectory(path.mean(axis=1), 0.05, ["x"]), lr.Measurement(lowpass=True)
+    return lr.fit(data, lr.Overdamped("x", "harmonic"), measurement=diode, **FEW)
+
+
+def memory(records):
+    data = records.with_memory(1, [1.0], [1.0], 20_000, 0.25, 0)
+    return lr.fit(data, lr.Langevin("x", potential="quartic", memory=1), effort=0.2, **FEW)
+
+
+def viscoelastic(records):
+    data = records.viscoelastic_trap(0.5, 0.5, [1.0], [0.5], 20_000, 0.1, 0)
+    return lr.fit(data, lr.Overdamped("x", "harmonic", memory=1), **FEW)
+
+
+def chain_memory(records):
+    options = {"observables": "p1", "forcing": "p1", "lags": 0.5 * np.arange(1, 13), "effort": 0.2}
+    data = records.ring_with_memory(0.5, 0.4, 0.5, 20_000, 0.25, 0)
+    return lr.fit(data, lr.Chain(0, isothermal=True, memory=1), **options, **FEW)
+
+
+FIRST_RELEASE = (quartic, hermite, instrument, positions, free, chain, sde)
+KINDS = {
+    kind.__name__: kind
+    for kind in (*FIRST_RELEASE, angle, ladder, lowpass, memory, viscoelastic, chain_memory)
+}
+
+
 def answers(fit, forced):
     """What a later release must get from the file."""
     response = fit.predict_response({forced: 0.1}, TIMES, observables=[forced], progressbar=False)
@@ -94,6 +137,7 @@ def answers(fit, forced):
         "equilibrium": fit.equilibrium.to_dict(),
         "residuals": fit.residuals().to_dict("list"),
         "passed": fit.checks["passed"].to_dict(),
+        "derived": fit.derived()["least_squares"].to_dict() if hasattr(fit, "derived") else {},
         "forced": forced,
         "response": {name: values.values.ravel().tolist() for name, values in response.items()},
     }
@@ -106,8 +150,7 @@ def main(names):
     sys.path.insert(0, str(FOLDER.parent))
     import records
 
-    kinds = {kind.__name__: kind for kind in (quartic, hermite, instrument, positions, free, chain, sde)}
-    kinds[f"pymc{pm.__version__.split('.')[0]}"] = linear
+    kinds = KINDS | {f"pymc{pm.__version__.split('.')[0]}": linear}
     warnings.simplefilter("ignore", lr.FitWarning)  # so few draws fail a check
     for name in names or kinds:
         fit, draft = kinds[name](records), FOLDER / "draft.partial"
@@ -118,7 +161,7 @@ def main(names):
             draft.unlink()
             print(f"{path.name} exists.")
             continue
-        expected = answers(fit, "p1" if name == "chain" else "x")
+        expected = answers(fit, "p1" if name.startswith("chain") else "x")
         path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
         draft.rename(path)
         print(f"Wrote {path.name}.")

@@ -5,7 +5,7 @@ from bayes_lrpe.inference.compat import library
 from bayes_lrpe.inference.model import legendre_terms, surrogate_arrays
 from bayes_lrpe.surrogate.box import Box
 from bayes_lrpe.surrogate.expansion import Surrogate
-from bayes_lrpe.surrogate.grid import design, load_chaospy
+from bayes_lrpe.surrogate.grid import Cloud, design, load_chaospy
 
 pytestmark = pytest.mark.filterwarnings("ignore:::numpoly", "ignore:::chaospy")
 
@@ -57,6 +57,20 @@ def test_high_order_and_many_coordinates_stay_accurate():
     assert np.abs(train(1, 24).errors).max() < 1e-6
     assert np.abs(train(25, 2).errors).max() < 0.1
     assert len(design(40, 3).nodes) < 20_000
+
+
+def test_nodes_that_reach_further_take_less_noise_for_curvature():
+    def noisy_plane(u):
+        return u.sum(axis=1, keepdims=True) + 0.01 * np.random.default_rng(0).standard_normal((len(u), 1))
+
+    box, corner = Box(-np.ones(4), np.ones(4)), np.full(4, 0.9)
+    near, far = (
+        Surrogate.train(noisy_plane, box, 2, 8, Cloud(np.zeros(4), 0.1 * np.eye(4), False, reach=reach))
+        for reach in (1.0, 2.0)
+    )
+    np.testing.assert_array_equal(near.held_out, far.held_out)
+    curvatures = [(each(corner) + each(-corner) - 2 * each(0 * corner)).item() for each in (near, far)]
+    assert curvatures[0] == pytest.approx(4 * curvatures[1])
 
 
 def test_sobol_indices_of_a_known_function():

@@ -36,7 +36,8 @@ def read(text: Text) -> list[Block]:
         )
     blocks: list[Block] = []
     printers: list[Printer] = []
-    timestep, caution = "", ""
+    timestep: str | None = None
+    caution: str | None = None
     position, expected, minimising = 0, False, False
     while position < len(text.data):
         line = next(text.lines(position))[1]
@@ -46,7 +47,7 @@ def read(text: Text) -> list[Block]:
             after = [line for _, line in islice(text.lines(stop), 8)]
             if not minimising and "Minimization stats:" not in after:
                 block = _read_thermo(text, position, stop, printers)
-                block.timestep, block.caution, caution = timestep, caution, ""
+                block.timestep, block.caution, caution = timestep, caution, None
                 blocks.append(block)
             position, expected, minimising = stop, False, False
             continue
