@@ -1,24 +1,27 @@
 """The accuracy and the cost of fits with memory, on records from the tests' integrators.
 
-    python benchmarks/memory.py STUDY [RECORDS] [WORD ...]
+    python benchmarks/memory.py friction [RECORDS]   the total friction in two wells, at three sampling steps
+    python benchmarks/memory.py passage [RECORDS]    the passage time under strong memory, and the counted one
+    python benchmarks/memory.py speed                the time of a warm fit, in closed form and simulated
+    python benchmarks/memory.py liquid FILE          the diffusion in a liquid
 
-runs the cases whose names hold any WORD. The studies are:
-
-    friction   the total friction in two wells, from positions at three sampling steps (target RMSE: 0.36)
-    passage    the passage time under strong memory, against the counted one (target: within 12%)
-    coverage   the memory cases of calibration.py, on fewer records (target: 86 to 94%)
+FILE is an .npz with positions `x` and velocities `v` of shape (run, time), at a step of 0.05. Coverage is in
+`calibration.py memory`, the chains are in `paper.py`, and the choice of a model in `choosing.py`.
 """
 
-import argparse
 import resource
+import sys
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 from cases import Case, records
-from memory_cases import HEIGHTS, MEMORY_CASES, RATES, ROWS, memory_outcome
+from memory_cases import HEIGHTS, MEMORY_CASES, RATES
+from timing import hardware
 
 import bayes_lrpe as lr
 
@@ -46,48 +49,55 @@ def fits(name: str, case: Case, n_records: int) -> Iterator[tuple[lr.Trajectory,
         yield data, fit
 
 
-def friction(cases: dict[str, Case], n_records: int) -> None:
-    for name, case in cases.items():
-        totals = [fit.derived().loc["total_friction", "mean"] for _, fit in fits(name, case, n_records)]
-        print(f"{name}: RMSE {np.sqrt(np.mean(np.subtract(totals, case.truth) ** 2)):.3f}")
+def friction(n_records: str = "20") -> None:
+    for dt in (0.05, 0.25, 0.5):
+        case = two_wells(HEIGHTS, RATES, dt)
+        found = fits(f"dt={dt}", case, int(n_records))
+        errors = [fit.derived().loc["total_friction", "mean"] - case.truth[0] for _, fit in found]
+        print(f"dt={dt}: RMSE {np.sqrt(np.mean(np.square(errors))):.3f} (target ≤ 0.36)")
 
 
-def passage(cases: dict[str, Case], n_records: int) -> None:
-    for name, case in cases.items():
-        for data, fit in fits(name, case, n_records):
-            band = fit.passage_time((-np.inf, -1), (1, np.inf), data=data)
-            print({key: round(float(value), 1) for key, value in band.items()}, flush=True)
+def passage(n_records: str = "2") -> None:
+    for data, fit in fits("strong memory", two_wells([30, 6], [10, 0.5], 0.1), int(n_records)):
+        band = fit.passage_time((-np.inf, -1), (1, np.inf), data=data)
+        print({key: round(float(value), 1) for key, value in band.items()}, "(target: within 12% of 71)")
 
 
-def coverage(cases: dict[str, Case], n_records: int) -> None:
-    pooled = []
-    for name, case in cases.items():
-        ranks = np.array([memory_outcome(fit, case)[0, 2] for _, fit in fits(name, case, n_records)])
-        pooled.append(np.abs(ranks - 0.5) < 0.45)
-        print(f"{name}: 90% coverage", dict(zip(ROWS, pooled[-1].mean(axis=0).tolist(), strict=True)))
-    print(f"Pooled: {np.mean(pooled):.3f}")
+def speed() -> None:
+    """CPU seconds, also in units of a fit without memory of the harmonic record."""
+
+    def seconds(case: Case) -> float:
+        data = case.make(0)
+        for _ in range(2):
+            start = time.process_time()
+            lr.fit(data, case.dynamics, random_seed=1, progressbar=False)
+        return time.process_time() - start
+
+    linear = MEMORY_CASES["memory: harmonic"]
+    unit = seconds(replace(linear, dynamics=lr.Langevin("x")))
+    for name, case, target in (("harmonic", linear, 10), ("two wells", two_wells(HEIGHTS, RATES, 0.05), 120)):
+        spent = seconds(case)
+        print(f"{name}: {spent:.1f} s (target ≤ {target}), {spent / unit:.1f} times a fit without memory")
 
 
-STUDIES = {
-    "friction": (friction, {f"dt={dt}": two_wells(HEIGHTS, RATES, dt) for dt in (0.05, 0.25, 0.5)}),
-    "passage": (passage, {"strong memory": two_wells([30, 6], [10, 0.5], 0.1)}),
-    "coverage": (coverage, MEMORY_CASES),
-}
+def liquid(file: str) -> None:
+    with np.load(file) as arrays:
+        data = lr.Trajectory(list(np.stack([arrays["x"], arrays["v"]], axis=-1)), 0.05, ["x", "v"])
+    for velocity, memory in product((None, "v"), (0, 2, 3)):
+        fit = lr.fit(
+            data, lr.Langevin("x", velocity, "free", memory=memory), random_seed=1, progressbar=False
+        )
+        mean, sd = fit.derived().loc["diffusion", ["mean", "sd"]]
+        failed = list(fit.checks.index[~fit.checks["passed"]])
+        print(f"velocity={velocity}, memory={memory}: D = {mean:.4f} ± {sd:.4f}, failed checks {failed}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("records", type=int, nargs="?", default=20)
-    parser.add_argument("words", nargs="*", default=[""])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", lr.FitWarning)
-    study, cases = STUDIES[arguments.study]
-    study(
-        {name: c for name, c in cases.items() if any(w in name for w in arguments.words)}, arguments.records
-    )
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
-
+STUDIES = {study.__name__: study for study in (friction, passage, speed, liquid)}
 
 if __name__ == "__main__":
-    main()
+    if not sys.argv[1:] or sys.argv[1] not in STUDIES:
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", lr.FitWarning)
+    print(hardware())
+    STUDIES[sys.argv[1]](*sys.argv[2:])
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB (target ≤ 4)")
