@@ -4,9 +4,9 @@ import atexit
 import gc
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with logging_long_waits(say):
         status = _run(sys.argv[1:])
     if status == _INTERRUPTED:
-        _exit_without_threads(status)
+        _exit_now(status)
     gc.freeze()  # on exit Python would spend a second on freeing the libraries, object by object
     return status
 
@@ -71,8 +71,13 @@ def _run(argv: Sequence[str]) -> int:
     return 0
 
 
-def _exit_without_threads(status: int) -> None:
-    """Python would wait for any thread in compiled code. End now instead, with the usual cleaning up."""
-    if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
-        atexit._run_exitfuncs()
-        os._exit(status)
+def _exit_now(status: int) -> None:
+    """End with the usual cleaning up, but not by Python's own exit.
+
+    That would wait for any thread in compiled code. After a Ctrl-C inside `exec`, as in many imports, it would
+    also replace the status by the signal.
+    """
+    atexit._run_exitfuncs()
+    with suppress(OSError):  # nobody may be reading any more
+        sys.stdout.flush()
+    os._exit(status)

@@ -93,6 +93,18 @@ def test_the_command_ends_with_130_and_the_old_results(dynamics, stage, tmp_path
     assert {path.name: path.read_text() for path in (tmp_path / "out").iterdir()} == old
 
 
+def test_an_interrupt_inside_exec_ends_with_130_too(tmp_path):
+    """Python remembers such an interrupt even if it is caught, and would end by the signal."""
+    (tmp_path / "interrupted.py").write_text(
+        "from bayes_lrpe import cli\n"
+        "cli.import_module = lambda name: exec('raise KeyboardInterrupt')\n"
+        "raise SystemExit(cli.main())\n"
+    )
+    settings = os.environ | {"PYTHONPATH": str(Path(lr.__file__).parents[1])}
+    command = [sys.executable, "-m", "interrupted", "inspect", "trace.csv"]
+    assert subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True).returncode == 130
+
+
 def test_an_interrupt_that_is_swallowed_comes_again():
     steps = []
     with pytest.raises(KeyboardInterrupt), interruptible():
