@@ -43,8 +43,10 @@ def test_kuramoto_sivashinsky():
         "conjugate_columns": data.names,
         "random_seed": 1,
     }
-    with pytest.warns(lr.FitWarning, match="model_error"):
+    with pytest.warns(lr.FitWarning):
         fit = lr.fit(data, model, **options)
+    # The density's misfit is near its limit, and the chaotic record differs between processors.
+    assert set(fit.checks.index[~fit.checks["passed"]]) - {"density"} == {"model_error"}
     np.testing.assert_allclose(fit.compare()["mean"][:4], [0.29, 0, 0, 0.29], atol=0.03)
     assert fit.equilibrium["velocity_variance[u1_re, u1_re]"] == pytest.approx(1.3675e-3, rel=0.06)
     assert (

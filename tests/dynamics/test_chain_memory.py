@@ -92,4 +92,5 @@ def test_only_the_papers_model_has_the_flux_terms_by_default(settings, has_flux)
     values[:, SITES:] += 0.3 * values[:, :SITES]
     names = [f"{kind}{site + 1}" for kind in ("xi", "p") for site in range(SITES)]
     measured = lr.measure_response(lr.Trajectory(values, DT, names), lr.Chain(1, **settings))
-    assert measured.family.model(THETA, measured.moments).flux.any() == has_flux
+    one_tension = THETA | {name: THETA[name][:1] for name in ("memory_coupling", "memory_rate")}
+    assert measured.family.model(one_tension, measured.moments).flux.any() == has_flux
