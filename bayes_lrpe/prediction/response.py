@@ -26,10 +26,8 @@ from bayes_lrpe.support.arrays import Array
 
 _EXACT_DRAWS = 600
 """They give a band's width to 3%."""
-_SIMULATED_DRAWS = 96
-"""Each costs a simulation. They give a band's width to 7%."""
-_BATCHES = 16
-"""Their scatter gives the simulation's error to a fifth."""
+_BATCHES, _DRAWS_PER_BATCH = 48, 2
+"""Each draw costs a simulation. These give a band's width to 7%, and the simulation's error to a tenth."""
 _WORK = 1e9
 """Steps of one variable for the mean response at effort 1."""
 _PATHS = (2**14, 2**18)
@@ -64,8 +62,8 @@ def predict(
         paths = experiment.solve([best, *joint_draws(posterior, u, _EXACT_DRAWS, rng)])
         least_squares, paths, error = paths[0], paths[1:], np.zeros_like(paths[0])
     else:
-        points = [centre, best, *joint_draws(posterior, u, _SIMULATED_DRAWS, rng)]
-        least_squares, paths, error = _simulate(experiment, points, effort, runner)
+        points = joint_draws(posterior, u, _BATCHES * _DRAWS_PER_BATCH, rng)
+        least_squares, paths, error = _simulate(experiment, best, points, effort, runner)
 
     spread = np.hypot(error, _discrepancy(posterior, draws, experiment, centre))
     normals = ndtri((np.arange(_NORMAL_POINTS) + 0.5) / _NORMAL_POINTS)
@@ -96,17 +94,23 @@ def predict(
 
 
 def _simulate(
-    experiment: Experiment, points: list[Point], effort: float, runner: Runner
+    experiment: Experiment, best: Point, points: list[Point], effort: float, runner: Runner
 ) -> tuple[Array, Array, Array]:
-    """Many paths at the first point; fewer, with shared noise, for how each other point differs from it."""
+    """The response at `best`, that at each of `points`, and the error of a mean over the batches.
+
+    Each batch has its own noise, for `best` and a few of the points. What a point's noise shares with that of
+    `best` is taken out. That is nearly all of it in one well, and little where paths part at a barrier.
+    """
     cost = experiment.timeline.n_steps * len(experiment.modelled.family.state.variables)
     n_paths = int(np.clip(_WORK / cost, *_PATHS) * effort / _BATCHES) + 1
-    tasks = [(experiment, points[0], n_paths, batch) for batch in range(_BATCHES)]
-    tasks += [(experiment, point, n_paths // 4 + 1, 0) for point in points]
-    results = np.array(runner.map(simulate_response, tasks, "Forced response"))
-    batches, (reference, best, *others) = results[:_BATCHES], results[_BATCHES:]
-    offset = batches.mean(axis=0) - reference
-    return best + offset, np.array(others) + offset, batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+    batch_of_point = np.arange(len(points)) % _BATCHES
+    tasks = [(experiment, best, n_paths, batch) for batch in range(_BATCHES)]
+    tasks += [(experiment, point, n_paths, int(b)) for point, b in zip(points, batch_of_point, strict=True)]
+    batches, paths = np.split(np.array(runner.map(simulate_response, tasks, "Forced response")), [_BATCHES])
+    noise = (batches - batches.mean(axis=0))[batch_of_point]
+    covariance, variance = (noise * (paths - paths.mean(axis=0))).mean(axis=0), noise.var(axis=0)
+    shared = np.clip(covariance, 0.0, variance) / np.where(variance > 0, variance, 1.0)
+    return batches.mean(axis=0), paths - shared * noise, batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
 
 
 def _discrepancy(posterior: Posterior, draws: Draws, experiment: Experiment, centre: Point) -> Array:

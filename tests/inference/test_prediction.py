@@ -95,6 +95,17 @@ def test_a_strong_force_gives_the_nonlinear_response():
 
 
 @pytest.mark.filterwarnings("ignore:Check .* failed")
+def test_the_simulations_error_holds_where_paths_part_at_a_barrier():
+    """Long after a weak force sets in, the shift is the force times the variance, over the temperature."""
+    fit = lr.fit(records.double_well(), lr.Langevin("x", "v", "quartic"), effort=0.2, random_seed=1)
+    expected = 0.02 * fit.equilibrium["covariance[x, x]"] / fit.equilibrium["covariance[v, v]"]
+    found = fit.predict_response({"v": 0.02}, np.arange(12, 28, 2), observables="x", effort=0.05)
+    for name in ("mean", "least_squares"):
+        deviations = (found[name] - expected) / found["simulation_error"]
+        assert np.sqrt(np.mean(deviations**2)) < 2
+
+
+@pytest.mark.filterwarnings("ignore:Check .* failed")
 def test_renaming_a_column_leaves_the_band_of_an_sde_as_it_is():
     """The model is wrong, so the band depends on finding that this response is the one that was fitted."""
     x = records.linear_path(np.diag([2.0, 0.3]), np.diag([4.0, 0.3]), 20_000, 0.2, 0).sum(axis=1)
