@@ -74,8 +74,8 @@ def _run(argv: Sequence[str]) -> int:
 def _exit_now(status: int) -> None:
     """End with the usual cleaning up, but not by Python's own exit.
 
-    That would wait for any thread in compiled code. After a Ctrl-C inside `exec`, as in many imports, it would
-    also replace the status by the signal.
+    That would wait for any thread in compiled code. After a Ctrl-C inside `exec`, as in many imports,
+    it would also replace the status by the signal.
     """
     atexit._run_exitfuncs()
     with suppress(OSError):  # nobody may be reading any more
