@@ -26,7 +26,8 @@ REPEATS = 3
 
 def seconds(arguments: list[str], folder: Path) -> float:
     """Those by the clock that Python takes with these arguments, with its caches and files in `folder`."""
-    private = os.environ | {"NUMBA_CACHE_DIR": str(folder), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+    caches = folder / "caches"  # one has the package's name, and in the working folder would hide it
+    private = os.environ | {"NUMBA_CACHE_DIR": str(caches), "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
     start = time.perf_counter()
     subprocess.run([sys.executable, *arguments], cwd=folder, env=private, check=True, capture_output=True)
     return time.perf_counter() - start
